@@ -59,12 +59,20 @@ def name_areas(ids: Iterable[object], most: int = 5) -> str:
     "area '01001'"
     >>> name_areas(range(7), most=2)
     "7 areas ('0', '1', ...)"
+    >>> name_areas([("01", 2019)])
+    "area '01' in 2019"
     """
     listed = list(ids)
-    shown = ", ".join(repr(str(area)) for area in listed[:most])
+    shown = ", ".join(map(_quoted, listed[:most]))
     if len(listed) > most:
         return f"{len(listed):,} areas ({shown}, ...)"
     return f"area {shown}" if len(listed) == 1 else f"areas {shown}"
+
+
+def _quoted(area: object) -> str:
+    if isinstance(area, tuple) and len(area) == 2:
+        return f"{str(area[0])!r} in {str(area[1]).removesuffix(' 00:00:00')}"
+    return repr(str(area))
 
 
 def check_level(level: float, name: str = "level") -> float:

@@ -56,6 +56,7 @@ _SHAPES = "df delta probability weight ratio offset"
 ENTRIES: dict[str, Entry] = {
     "KnownVariances": Entry("sampling", "fhbayes.model.known_variances", "known"),
     "EstimatedVariances": Entry("sampling", "fhbayes.model.estimated_variances", "estimated"),
+    "CorrelatedErrors": Entry("sampling", "fhbayes.model.known_variances", "correlated"),
     "UnitRecords": Entry("sampling", "fhbayes.model.unit_records", "units"),
     "BinaryRecords": Entry("sampling", "fhbayes.model.binary_records", "binomial-units"),
     "ClusteredUnits": Entry("sampling", "fhbayes.model.clustered_units", "clustered-units"),
@@ -111,6 +112,7 @@ ENTRIES: dict[str, Entry] = {
     "UnitData": Entry("data", "fhbayes.data.records"),
     "LostData": Entry("data", "fhbayes.data.base"),
     "Design": Entry("data", "fhbayes.data.design"),
+    "Relations": Entry("data", "fhbayes.data.relations"),
     "Table": Entry("data", "fhbayes.reading.table"),
     "Scenario": Entry("data", "fhbayes.studies.scenario"),
     "Constraint": Entry("data", "fhbayes.publishing.constraint"),

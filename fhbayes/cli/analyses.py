@@ -62,7 +62,7 @@ class Report:
         self._inputs = source.files + ([geojson] if geojson else [])
         self._options: dict[str, Any] = {"title": title, "key": key}
         if geojson:
-            from fhbayes.report.plots.maps import match_areas, read_features
+            from fhbayes.reading.geojson import match_areas, read_features
 
             features = read_features(geojson)
             match_areas(features, self.data.ids, key)

@@ -32,7 +32,8 @@ Seed = Annotated[
 ]
 Out = Annotated[Path | None, text_option("FOLDER", "The folder to write the results to.")]
 
-_AREA_LEVEL = ("variance", "se", "moe", "moe_level", "n", "df")
+_RELATIONS = ("region", "time", "error_correlation", "neighbours")
+_AREA_LEVEL = ("variance", "se", "moe", "moe_level", "n", "df", *_RELATIONS)
 _SCALE = ("transform", "smooth")
 _UNIT_LEVEL = (
     *("population", "center", "survey_weights", "strata", "clusters", "fpc", "lonely"),
@@ -70,6 +71,14 @@ class DataOptions:
     sampling: Annotated[
         str | None,
         text_option("NAME", "binomial for shares of --n trials or 0/1 records; poisson for rates."),
+    ] = None
+    region: Annotated[str | None, text_option("COLUMN", "The larger area that holds each.")] = None
+    time: Annotated[str | None, text_option("COLUMN", "The periods of a panel.")] = None
+    error_correlation: Annotated[
+        str | None, text_option("VALUES", "The correlation of sampling errors at lags 1, 2, ...")
+    ] = None
+    neighbours: Annotated[
+        Path | None, text_option("FILE", "Neighbours: an edge list, a GAL file or GeoJSON.")
     ] = None
     unit_level: Annotated[
         bool, typer.Option("--unit-level", help="FILE has one row a sampled unit, not an area.")
@@ -126,7 +135,8 @@ class DataOptions:
     @property
     def files(self) -> list[Path]:
         """The files that are read, which no result may replace."""
-        return [Path(path) for path in (self.file, self.population) if path is not None]
+        paths = (self.file, self.population, self.neighbours)
+        return [Path(path) for path in paths if path is not None]
 
     def load(self) -> AreaData | UnitData:
         """Read the data. The formula may hold only columns and the listed functions."""
@@ -140,6 +150,8 @@ class DataOptions:
             options = self._given(_AREA_LEVEL + _SCALE + _EITHER)
             with contextlib.suppress(KeyError, ValueError):
                 options["df"] = float(options["df"])
+            if isinstance(lags := self.error_correlation, str):
+                options["error_correlation"] = split_numbers(lags, "--error-correlation")
             return AreaData(self.file, self.formula, area=self.area, **options)
 
         from fhbayes.data import UnitData

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from fhbayes.data.design import Design
 from fhbayes.data.ids import in_order_of_areas
 from fhbayes.data.model_matrix import ModelFormula, refuse_unseen_levels
 from fhbayes.data.plausibility import warn_of_mistakes, warn_of_small_samples
+from fhbayes.data.relations import UNRELATED, Relations, as_panel
 from fhbayes.data.transforms import TRANSFORMS
 from fhbayes.data.variances import (
     COUNTS,
@@ -85,6 +86,17 @@ class AreaData:
         column of errors is needed.
     size : str, optional
         The column of population sizes. The target is then the area's actual share or mean.
+    region : str, optional
+        The column of the larger area that holds each one, for `Regions`.
+    time : str, optional
+        The column of periods, for `RaoYu`: years or other numbers, dates, or labels such as
+        "2019Q1". Results are then indexed by (area, time). Periods may be missing.
+    error_correlation : float or sequence of float, optional
+        With `time`: the correlation of an area's sampling errors at the lags 1, 2, ...
+    neighbours : optional
+        For `SAR` and `BYM2`: an edge list (a file or DataFrame with two columns of ids, and
+        optionally `weight`), a GAL file, GeoJSON outlines, a libpysal object, a mapping from id
+        to neighbours, or a square matrix in the order of the areas.
     sheet : str or int, optional
         A workbook's sheet, by name or counted from 1. By default, the one with the columns.
     decimal, encoding, separator : str, optional
@@ -103,6 +115,8 @@ class AreaData:
         With `df`: where `D` is the area's own estimate, and not a typical variance in its place.
     facts : SampleFacts or None
         Only for data that come from `UnitData.to_area_data`.
+    relations : Relations
+        The rows' regions, periods and neighbours.
 
     Raises
     ------
@@ -132,6 +146,7 @@ class AreaData:
     usable: Array | None = None
     N: Array | None = None
     facts: SampleFacts | None = None
+    relations: Relations = UNRELATED
 
     def __init__(
         self,
@@ -149,6 +164,10 @@ class AreaData:
         df: str | float | None = None,
         sampling: str | None = None,
         size: str | None = None,
+        region: str | None = None,
+        time: str | None = None,
+        error_correlation: float | Sequence[float] | None = None,
+        neighbours: Any = None,
         sheet: str | int | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
@@ -158,7 +177,10 @@ class AreaData:
             variance, se, moe, moe_level, n, transform, smooth, df, sampling, size
         )
         reading = {"sheet": sheet, "decimal": decimal, "encoding": encoding, "separator": separator}
-        self._read(source, formula, area, recipe, reading)
+        self._read(source, formula, area, recipe, reading, time)
+        relations = Relations.of(self.table, region, error_correlation, neighbours)
+        relations.check_errors(self.sampled, recipe.sampling)
+        vars(self).update(relations=relations)
 
     @classmethod
     def from_records(
@@ -176,6 +198,7 @@ class AreaData:
         area: str | None,
         recipe: VarianceRecipe,
         reading: Mapping[str, Any],
+        time: str | None = None,
     ) -> None:
         transform, smooth = recipe.transform, recipe.smooth
         model = ModelFormula(formula)
@@ -184,7 +207,8 @@ class AreaData:
                 "The left side of the formula must be a column, as the errors belong to its "
                 "scale. To fit on another, use transform='log', 'logit' or 'arcsin'."
             )
-        table = read_table(source, [*model.columns, recipe.column, recipe.n], key=area, **reading)
+        columns = [*model.columns, recipe.column, recipe.n, time]
+        table = as_panel(read_table(source, columns, key=area, **reading), time)
         table.check_unique_ids()
         survey = read_survey(table, model.response, recipe)
         y = survey.direct
@@ -301,7 +325,8 @@ class AreaData:
     @property
     def sampling(self) -> str:
         """The registry's word for the sampling model of these data."""
-        return self.recipe.sampling or ("known" if self.df is None else "estimated")
+        known = "correlated" if self.relations.error_correlation else "known"
+        return self.recipe.sampling or (known if self.df is None else "estimated")
 
     @property
     def transform(self) -> str | None:
@@ -341,11 +366,17 @@ class AreaData:
         return self if self.transform is None else self._untransformed
 
     def with_known_variances(self, design: Design | None = None) -> AreaData:
-        """Return the same estimates as normal ones with known variances: `D`, or a `design`'s."""
+        """Return the same estimates as normal ones with known variances: `D`, or a `design`'s.
+
+        Only with a `design` is any correlation of the errors kept.
+        """
         if self.sampling == "known" and design is None:
             return self
         recipe = VarianceRecipe(variance="D", transform=self.transform)
-        return self._with(recipe=recipe, design=design or self.design, df=None, usable=None, N=None)
+        known = self._with(recipe=recipe, df=None, usable=None, N=None)
+        if design is not None:
+            return known._with(design=design)
+        return known._with(relations=self.relations.with_independent_errors())
 
     def with_variances(self, D: Array, df: Array | None = None) -> AreaData:
         """Return a simulation's copy with other variances; given `df`, they are estimates."""
@@ -407,11 +438,13 @@ class AreaData:
     def keywords(self) -> dict[str, str]:
         """Return, as Python code, the keywords that build these data from their table."""
         options = {"area": self.table.key, **asdict(self.recipe)}
-        return {name: repr(value) for name, value in options.items() if value}
+        written = {name: repr(value) for name, value in options.items() if value}
+        return written | dict(self.relations.keywords)
 
     def numbers(self) -> list[Array]:
         """Return all the numbers that a fit depends on."""
         further = [] if self.sampling == "known" else [self.df, self.n, self.N, *(self.facts or ())]
+        further += self.relations.numbers()
         return [self.direct, self.y, self.X, self.D, *(x for x in further if x is not None)]
 
     def to_state(self) -> dict[str, Any]:
@@ -420,6 +453,7 @@ class AreaData:
         return state | {
             "recipe": asdict(self.recipe),
             "facts": self.facts and tuple(self.facts),
+            "relations": None if self.relations is UNRELATED else self.relations,
             "table": None if self._table is None else self.table,
             "response": self._response,
         }
@@ -433,6 +467,7 @@ class AreaData:
             usable=state.get("usable"),
             N=state.get("N"),
             facts=state.get("facts") and SampleFacts(*state["facts"]),
+            relations=state.get("relations") or UNRELATED,
             recipe=VarianceRecipe(**state["recipe"]),
             _table=state["table"],
             _response=state["response"],
@@ -444,11 +479,12 @@ class AreaData:
 
     def __repr__(self) -> str:
         p = self.design.p
-        facts = [f"{len(self):,} areas", f"{self.design.m:,} sampled"]
+        facts = [self.relations.size(len(self)), f"{self.design.m:,} sampled"]
         facts.append(f"{p} coefficient{'s' if p > 1 else ''}")
         facts += [f"{self.transform} scale"] if self.transform else []
         facts += [f"{self.smooth} variances"] if self.smooth else []
         facts += [] if self.sampling == "known" else [_SAMPLINGS.get(self.sampling, self.sampling)]
+        facts += self.relations.remarks()
         return f"AreaData({self.formula!r}: {', '.join(facts)})"
 
     @classmethod
@@ -463,7 +499,7 @@ class AreaData:
         return other
 
 
-_SAMPLINGS = {"estimated": "estimated variances"}
+_SAMPLINGS = {"estimated": "estimated variances", "correlated": "correlated errors"}
 _STORED = ("formula", "ids", "design", "y", "direct", "direct_se", "n")
 
 

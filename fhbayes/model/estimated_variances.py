@@ -18,7 +18,7 @@ from scipy.special import digamma, gammaln, poch
 from fhbayes import kernels
 from fhbayes.arrays import Array, read_only
 from fhbayes.data import AreaData, Data, Design
-from fhbayes.effects import Family, sample_family
+from fhbayes.effects import Family
 from fhbayes.errors import DataError, warn
 from fhbayes.model.known_variances import KnownVariances
 from fhbayes.model.sampling import AreaMeans, Precision, PyMCTerm, sampling_of
@@ -205,7 +205,7 @@ class EstimatedVariances(KnownVariances):
             "plus an area effect. The sampling variances are estimates, with a median of "
             f"{np.median(cast(Array, data.df)[data.sampled]):g} degrees of freedom. They were "
             "moderated as in Smyth (2004), by a prior that was fitted to all areas and is worth "
-            f"{self.law.prior_df[0, 0]:.3g} degrees of freedom."
+            f"{self.law.prior_df[0, 0]:.3g} degrees of freedom.{self._describe_correlation()}"
         )
 
     def size(self) -> tuple[str, list[str]]:
@@ -272,10 +272,10 @@ class EstimatedVariances(KnownVariances):
             D[:, self.data.sampled] = self.law.draw(len(D), rng)
         else:
             D[:] = self.true_variances
-        return truth + np.sqrt(D) * sample_family(errors, truth.shape, rng), truth, D
+        return truth + np.sqrt(D) * self.unit_errors(errors, len(truth), rng), truth, D
 
     def sampling_errors(self, n: int, rng: np.random.Generator) -> Array:
-        return np.sqrt(D := self.law.draw(n, rng)) * rng.standard_normal(D.shape)
+        return np.sqrt(D := self.law.draw(n, rng)) * self._correlate(rng.standard_normal(D.shape))
 
     def pymc_term(self, pm: Any, beta: Any, effects: Any) -> PyMCTerm:
         data, theta = self.data, super().pymc_term(pm, beta, effects).theta

@@ -36,7 +36,13 @@ class KnownVariances(Sampling):
             "The area-level model of Fay & Herriot (1979) was fitted to the direct estimates of "
             f"{data.sampled.sum():,} areas, with the formula {data.formula}. Each direct estimate "
             "is the area's mean plus a normal sampling error of known variance, and each mean is "
-            "a regression value plus an area effect."
+            f"a regression value plus an area effect.{self._describe_correlation()}"
+        )
+
+    def _describe_correlation(self) -> str:
+        lags = ", ".join(f"{value:g}" for value in self.data.relations.error_correlation)
+        return lags and (
+            f" An area's sampling errors have the correlations {lags} from lag 1 on, and 0 beyond."
         )
 
     def size(self) -> tuple[str, list[str]]:
@@ -82,12 +88,27 @@ class KnownVariances(Sampling):
         rng: np.random.Generator,
     ) -> tuple[Array, Array]:
         truth = self.data.X @ beta + effects
-        return truth + np.sqrt(self.data.D) * sample_family(errors, truth.shape, rng), truth
+        return truth + np.sqrt(self.data.D) * self.unit_errors(errors, len(truth), rng), truth
+
+    def unit_errors(self, errors: Family, n: int, rng: np.random.Generator) -> Array:
+        """Draw n rows of errors of variance 1 for all areas, with any correlation over time."""
+        z, sampled = sample_family(errors, (n, len(self.data.ids)), rng), self.data.sampled
+        z[:, sampled] = self._correlate(z[:, sampled])
+        return z
+
+    def _correlate(self, z: Array) -> Array:
+        relations = self.data.relations
+        return z @ relations.error_power(self.data.sampled, 0.5) if self.is_correlated else z
+
+    @property
+    def is_correlated(self) -> bool:
+        """Whether an area's sampling errors are correlated between periods."""
+        return bool(self.data.relations.error_correlation)
 
     def sampling_errors(self, n: int, rng: np.random.Generator) -> Array:
         """Draw n rows of errors for the sampled areas."""
         D = self.data.D[self.data.sampled]
-        return np.sqrt(D) * rng.standard_normal((n, len(D)))
+        return np.sqrt(D) * self._correlate(rng.standard_normal((n, len(D))))
 
     def means(self, beta: Array, effects: Array) -> Array:
         return beta @ self.data.X[self.data.sampled].T + effects
@@ -110,3 +131,11 @@ class KnownVariances(Sampling):
         y, D = np.nan_to_num(data.y), np.where(data.sampled, data.D, np.inf)
         constant = np.log(2 * np.pi * D, where=data.sampled, out=np.zeros_like(D))
         return PyMCTerm(theta, -(constant + (1 / D) * (theta - y) ** 2) / 2)
+
+
+class CorrelatedErrors(KnownVariances):
+    """A panel whose sampling errors have a given correlation between periods."""
+
+    compared = ("direct", "reml", "aml", "mix", "pb", "bayes-normal", "bayes-t", "bayes-skew")
+    audited = ("direct", "reml", "aml", "mix", "pb", "bayes-normal")
+    estimators = ("aml", "mix")

@@ -12,6 +12,7 @@ import numpy as np
 from fhbayes import registry
 from fhbayes.arrays import Array
 from fhbayes.data import AreaData, Data, UnitData
+from fhbayes.data.relations import relations_of
 from fhbayes.data.survey_design import DesignColumns, SurveyDesign
 from fhbayes.effects import Family
 from fhbayes.errors import DataError, Unavailable
@@ -101,7 +102,7 @@ class Sampling:
 
     def size(self) -> tuple[str, list[str]]:
         """Return the size of the data in a phrase, and any remarks on it."""
-        return f"{len(self.data.ids):,} area{'s' * (len(self.data.ids) != 1)}", []
+        return relations_of(self.data).size(len(self.data.ids)), []
 
     def precision(self) -> Precision:
         """Return the quantity by which areas are grouped in studies and placed in plots."""

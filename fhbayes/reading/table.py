@@ -41,6 +41,8 @@ class Table:
         The decimal mark, if the user named it.
     point_is_usual : bool
         Whether 1.234 may be taken at face value when no other cell shows the decimal mark.
+    time : str, optional
+        In a panel, the column of periods. The ids are then pairs of area and period.
     """
 
     cells: pd.DataFrame
@@ -48,6 +50,7 @@ class Table:
     from_file: bool = False
     decimal: str | None = None
     point_is_usual: bool = True
+    time: str | None = None
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -92,6 +95,9 @@ class Table:
     @cached_property
     def ids(self) -> pd.Index:
         """The area of each row. Without a key: a DataFrame's index, or "1", "2", ... in a file."""
+        if self.time is not None:
+            areas, periods = replace(self, time=None).ids, self.column(self.time)
+            return pd.MultiIndex.from_arrays([areas, periods], names=["area", "time"])
         if self.key is None:
             numbered = pd.RangeIndex(1, len(self) + 1)
             ids = numbered.astype(str) if self.from_file else self.cells.index.to_flat_index()
@@ -108,12 +114,19 @@ class Table:
 
     def check_unique_ids(self) -> None:
         """Refuse an id that stands in two rows, also if once as 1 and once as "1"."""
-        ids = self.ids.astype(str) if self.ids.dtype == object else self.ids
+        ids = self.ids
+        if self.time is not None:
+            ids = pd.MultiIndex.from_frame(ids.to_frame().astype(str))
+        elif ids.dtype == object:
+            ids = ids.astype(str)
         if ids.has_duplicates:
             place = "The table's index" if self.key is None else f"Column {self.key!r}"
+            needs = "one row" if self.time is None else "one row a period"
+            hint = " If the rows are periods, name their column as time." * (self.time is None)
             raise DataError(
                 f"{place} has duplicate ids: {self.where(ids.duplicated(keep=False))}. Each area "
-                "needs one row. Remove the repeats, or give as area a column that tells them apart."
+                f"needs {needs}. Remove the repeats, or give as area a column that tells them "
+                f"apart.{hint}"
             )
 
     def where(self, rows: Array) -> str:
@@ -190,7 +203,7 @@ class Table:
 
     def to_state(self) -> dict[str, Any]:
         """Return what `from_state` needs, for storage."""
-        names = ("cells", "key", "from_file", "decimal", "point_is_usual")
+        names = ("cells", "key", "from_file", "decimal", "point_is_usual", "time")
         return {name: getattr(self, name) for name in names}
 
     @classmethod

@@ -1,0 +1,127 @@
+"""The polygons of a GeoJSON file (RFC 7946), and the areas that they belong to."""
+
+from __future__ import annotations
+
+import json
+import pathlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fhbayes.arrays import Array
+from fhbayes.errors import DataError, DataWarning, name_areas, warn
+
+MAX_BYTES = 500 * 2**20
+
+
+def read_features(geojson: Any) -> list[Mapping[str, Any]]:
+    """Return the features with polygons, from a path, text, mapping or ``__geo_interface__``."""
+    geojson = getattr(geojson, "__geo_interface__", geojson)
+    if isinstance(geojson, str | pathlib.Path):
+        geojson = _read(geojson)
+    features = geojson.get("features") if isinstance(geojson, Mapping) else None
+    if not (
+        isinstance(features, list | tuple)
+        and features
+        and all(isinstance(feature, Mapping) for feature in features)
+        and all(isinstance(feature.get("properties") or {}, Mapping) for feature in features)
+    ):
+        raise DataError(
+            "Outlines must be a GeoJSON FeatureCollection with one feature an area. "
+            "Convert TopoJSON or a shapefile to GeoJSON first."
+        )
+    if not (outlined := [feature for feature in features if rings(feature.get("geometry"))]):
+        raise DataError("The GeoJSON has no polygon for any area. Give the areas' outlines.")
+    return outlined
+
+
+def match_areas(features: list[Mapping[str, Any]], ids: pd.Index, key: str | None) -> Array:
+    """Return the position in `ids` of each feature's area, or -1 where the data lack it.
+
+    The ids are in the property `key`; without it, in whichever property, or the features' own
+    `id`, names the most areas. Areas without a feature are warned of.
+    """
+    named = [{"id": f.get("id"), **(f.get("properties") or {})} for f in features]
+    keys = list(dict.fromkeys(name for properties in named for name in properties))
+    if key is not None and key not in keys:
+        raise DataError(f"The GeoJSON has no property {key!r}. Choose from: {', '.join(keys)}.")
+    find = id_finder(ids)
+    matches = {k: np.array([find(p.get(k)) for p in named]) for k in ([key] if key else keys)}
+    found = {name: len(set(positions) - {-1}) for name, positions in matches.items()}
+    best, *tied = (name for name in found if found[name] == max(found.values()))
+    if found[best] == 0:
+        raise DataError(
+            f"No feature of the GeoJSON has an id of the data, such as {str(ids[0])!r}, under "
+            f"{', '.join(matches)}. Name the property that holds the ids as the key."
+        )
+    if rivals := [name for name in tied if not np.array_equal(matches[name], matches[best])]:
+        raise DataError(
+            f"Both {best!r} and {rivals[0]!r} of the GeoJSON could hold the ids of the data, and "
+            "they disagree. Name the right one as the key."
+        )
+    if len(absent := ids.delete(matches[best][matches[best] >= 0])):
+        warn(f"The map lacks {name_areas(absent)}: no polygon has that {best!r}.", DataWarning)
+    return matches[best]
+
+
+def rings(geometry: Mapping[str, Any] | None) -> list[Array]:
+    """Return a geometry's rings as (n, 2) arrays: outlines anticlockwise, and holes clockwise."""
+    try:
+        return [
+            _turned(np.array([point[:2] for point in ring], dtype=float), anticlockwise=j == 0)
+            for polygon in _polygons(geometry)
+            for j, ring in enumerate(polygon)
+            if len(ring) > 2
+        ]
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError):
+        raise DataError(
+            "A polygon of the GeoJSON is not a list of rings of [x, y] points. Export it again."
+        ) from None
+
+
+def _read(source: str | pathlib.Path) -> Any:
+    is_text = isinstance(source, str) and source.lstrip().startswith("{")
+    path = pathlib.Path("The text" if is_text else source)
+    try:
+        if is_text:
+            return json.loads(str(source))
+        if path.stat().st_size > MAX_BYTES:
+            raise DataError(f"{path} is over {MAX_BYTES >> 20} MB. Simplify its outlines first.")
+        return json.loads(path.read_bytes())
+    except OSError as error:
+        raise DataError(f"Cannot read the GeoJSON file {path}: {error.strerror}.") from None
+    except (json.JSONDecodeError, UnicodeDecodeError) as error:
+        raise DataError(f"{path} is not GeoJSON ({error}). Export it as such.") from None
+
+
+def id_finder(ids: pd.Index) -> Callable[[object], int]:
+    """Return a lookup of ids that, failing an exact match, takes 1001 and "01001" as one."""
+    exact = {str(area): position for position, area in enumerate(ids)}
+    loose = {_bare(area): position for area, position in exact.items()}
+    loose = loose if len(loose) == len(exact) else {}
+    return lambda value: -1 if value is None else exact.get(str(value), loose.get(_bare(value), -1))
+
+
+def _bare(value: object) -> str:
+    text = str(value).strip().removesuffix(".0")
+    return text.lstrip("0") if text.isdigit() else text.casefold()
+
+
+def _polygons(geometry: Mapping[str, Any] | None) -> Iterator[Any]:
+    if geometry is None:
+        return
+    match geometry["type"]:
+        case "Polygon":
+            yield geometry["coordinates"]
+        case "MultiPolygon":
+            yield from geometry["coordinates"]
+        case "GeometryCollection":
+            for part in geometry["geometries"]:
+                yield from _polygons(part)
+
+
+def _turned(ring: Array, anticlockwise: bool) -> Array:
+    x, y = (ring - ring[0]).T
+    return ring if (x[:-1] @ y[1:] >= x[1:] @ y[:-1]) == anticlockwise else ring[::-1]
