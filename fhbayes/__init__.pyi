@@ -54,6 +54,7 @@ from .frequentist import RobustPredictor as RobustPredictor
 from .frequentist import SecondOrder as SecondOrder
 from .frequentist import UnitEBLUP as UnitEBLUP
 from .frequentist import VarianceEstimator as VarianceEstimator
+from .frequentist import YbarraLohr as YbarraLohr
 from .frequentist import likelihood_curve as likelihood_curve
 from .frequentist import preliminary_test as preliminary_test
 from .frequentist import variance_estimates as variance_estimates

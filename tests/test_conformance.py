@@ -15,6 +15,7 @@ import pytest
 import fhbayes as fb
 from fhbayes import registry
 from fhbayes.cli import main
+from fhbayes.comparison.sensitivities.pairs import ignores_sampling
 from fhbayes.model import sampling_of
 from tests.own_parts import Decay
 
@@ -26,6 +27,7 @@ EXAMPLES["binomial-units"] = EXAMPLES["units"] | {"sampling": "binomial"}
 EXAMPLES |= {word: {"sampling": word, "n": "n", "size": "N"} for word in ("binomial", "poisson")}
 EXAMPLES["clustered-units"] = EXAMPLES["units"] | {"clusters": "cluster"}
 EXAMPLES["estimated"] = {"se": "se", "df": "n - 1", "n": "n"}
+EXAMPLES["measured"] = {"se": "se", "covariate_variances": {"x": "var_x"}}
 """The keywords that turn the tables of `tables` into data of each sampling model."""
 
 STRUCTURES = {word: registry.load(name)() for name, word in registry.words("structure").items()}
@@ -40,7 +42,7 @@ def refused(sampling, structure, family, label):
     """Say which methods have no engine. They must name the nearest model that has one."""
     if sampling == "binomial-units" and label == "bayes" and family in ("spike", "horseshoe"):
         return True
-    sampling = "known" if sampling in ("estimated", "binomial", "poisson") else sampling
+    sampling = "known" if sampling in ("estimated", "measured", "binomial", "poisson") else sampling
     return (
         structure == "own"
         and (sampling != "known" or label == "bayes")
@@ -72,8 +74,11 @@ def write(sampling, folder):
     if is_records := "population" in options:
         options["population"] = folder / options["population"]
         population.to_csv(options["population"], index=False)
+    estimates["var_x"] = np.linspace(0, 0.1, len(estimates))
     (records if is_records else estimates).to_csv(folder / "data.csv", index=False)
     data = (fb.UnitData if is_records else fb.AreaData)(folder / "data.csv", "y ~ x", **options)
+    if options.pop("covariate_variances", None):
+        options["covariate-variances"] = "x=var_x"
     words = (word for name, value in options.items() for word in (f"--{name}", value))
     return data, [folder / "data.csv", "--formula", "y ~ x", *words]
 
@@ -148,7 +153,8 @@ def test_a_combination_works_everywhere_or_is_refused(
 
     if family != "normal":
         analysis = fb.sensitivity(comparison)
-        assert set(analysis.family_pairs) == {(f"{label}-normal", label) for label in fitted}
+        paired = [k for k in fitted if not ignores_sampling(fitted[k], data)] or fitted
+        assert set(analysis.family_pairs) == {(f"{label}-normal", label) for label in paired}
         # An unsampled area's rate is the exponential of its effect, so the tail decides it.
         # So does a tail that is too heavy for a variance.
         alike = data.sampled | (sampling != "poisson" and family in TRUTHS)

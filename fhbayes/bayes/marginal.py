@@ -12,7 +12,7 @@ change of variables that leaves the posterior as it is but makes it nearly spher
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -20,6 +20,7 @@ import numpy as np
 import scipy.linalg
 
 from fhbayes.arrays import Array
+from fhbayes.bayes.measured import ScaledMeasured
 from fhbayes.bayes.nuts import Sampler
 from fhbayes.bayes.pilot import RULE_TOLERANCE, RULES, Pilot, rule_error
 from fhbayes.bayes.scaled import Scaled, Standard
@@ -36,6 +37,7 @@ from fhbayes.bayes.symbolic import (
 )
 from fhbayes.effects import BuiltinFamily
 from fhbayes.effects.mixtures import Rule, Tensor
+from fhbayes.model.measured import add_covariate_law, integrate_covariates
 
 N_CHECKS = 2
 """How many draws to check. These models are written in stable form, and are refitted often."""
@@ -55,8 +57,13 @@ def add_model(
     target: Tensor,
     typical: Tensor,
     bend: Tensor,
+    n_measured: int = 0,
 ) -> None:
-    """Add the parameters, their priors and the likelihood to the open model."""
+    """Add the parameters, their priors and the likelihood to the open model.
+
+    `n_measured` covariates have errors, which move each residual and add to its variance.
+    """
+    rough = D + pm.Data("blur", np.ones(2)) if n_measured else D
     z, a = pm.Flat("z", shape=Xt.shape[0]), pm.Flat("a")
     shapes = shape_variables(family)
 
@@ -66,14 +73,17 @@ def add_model(
     log_jacobian = bend * soft + pt.log((1 + bend * soft) * pt.sigmoid(a) / core)
 
     bounded = family.lower_bound is not None
-    guide = pt.switch(pt.eq(D, 0).sum() > 0, typical, spread) if bounded else spread
-    weighted = Xt / (guide * guide + D)
+    guide = pt.switch(pt.eq(rough, 0).sum() > 0, typical, spread) if bounded else spread
+    weighted = Xt / (guide * guide + rough)
     precision = (weighted * Xt).sum(axis=1) + (root * root).sum(axis=0)
     pull = (weighted * clipped_y).sum(axis=1) + target @ root
     b = pm.Deterministic("b", pull / precision + z / pt.sqrt(precision))
     log_jacobian -= pt.log(precision).sum() / 2
 
     r, miss = y - (b[:, None] * Xt).sum(axis=0), root @ b - target
+    if n_measured:
+        shift, variance = _covariate_errors(b, n_measured)
+        r, D = r - shift, D + variance
     least = pt.maximum((r / family.lower_bound * pt.eq(D, 0)).max(), 0) if bounded else 0
     sigma = pm.Deterministic("sigma", least + spread / core)
     density, _ = family.components(PYTENSOR, shapes, rule).marginal(PYTENSOR, r, sigma, D)
@@ -81,8 +91,36 @@ def add_model(
     pm.Potential("prior", log_variance_prior(sigma) - (miss * miss).sum() / 2 + log_jacobian)
 
 
+def _covariate_errors(b: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """Return the mean and the variance of what k covariates' errors leave in the residuals.
+
+    The model matrix already holds their predictions under a rough fit, which are taken off again.
+    The data whose names start with "own" are those of the sampled areas.
+    """
+
+    def data(names: Iterable[str], ndim: int, prefix: str = "") -> dict[str, Tensor]:
+        return {name: pm.Data(prefix + name, np.ones((2,) * ndim)) for name in names}
+
+    def each(*stems: str) -> list[str]:
+        return [f"{stem}{i}" for stem in stems for i in range(k)]
+
+    every, own = (data(["Z"], 2, x) | data(each("x", "C"), 1, x) for x in ("", "own_"))
+    roots = [f"L{i}_{j}" for i in range(k) for j in range(i + 1)]
+    fit = data(["step", *roots, *each("s")], 0) | data(each("G", "to_s", "shift"), 1)
+    law = add_covariate_law(pm, every | fit, k)
+    for name, value in law.items():
+        pm.Deterministic(name, value)
+    s = [fit[f"s{i}"] + (b * fit[f"to_s{i}"]).sum() for i in range(k)]
+    _, shift, variance = integrate_covariates(law, own, s)
+    return shift - sum(s[i] * fit[f"shift{i}"] for i in range(k)), variance
+
+
 def build_model(
-    family: BuiltinFamily, rule: Rule, records: bool = False, estimated: bool = False
+    family: BuiltinFamily,
+    rule: Rule,
+    records: bool = False,
+    estimated: bool = False,
+    n_measured: int = 0,
 ) -> Any:
     """Return the model of area-level data; for `records`, with the errors' spread unknown.
 
@@ -97,7 +135,7 @@ def build_model(
             pm.Potential("variances", -(df * (log_ratio + pt.expm1(-log_ratio))).sum() / 2)
             data["D"] = pm.Deterministic("true_D", data["D"] * (1 - 2 / df) * pt.exp(log_ratio))
         if not records:
-            add_model(family, rule, **data)
+            add_model(family, rule, **data, n_measured=n_measured)
             return model
         is_contrast = pm.Data("is_contrast", np.ones(2))
         df, n_contrasts = pm.Data("df_within", 1.0), pm.Data("n_contrasts", 1.0)
@@ -117,10 +155,14 @@ def build_model(
 
 @lru_cache(maxsize=64)
 def sampler(
-    family: BuiltinFamily, rule: Rule, records: bool = False, estimated: bool = False
+    family: BuiltinFamily,
+    rule: Rule,
+    records: bool = False,
+    estimated: bool = False,
+    n_measured: int = 0,
 ) -> Sampler:
     """Compile the model once; it serves data of any size, and every prior."""
-    return Sampler(build_model(family, rule, records, estimated), n_checks=N_CHECKS)
+    return Sampler(build_model(family, rule, records, estimated, n_measured), n_checks=N_CHECKS)
 
 
 def model_data(family: BuiltinFamily, scaled: Standard) -> tuple[dict[str, Any], Array, Array]:
@@ -146,13 +188,17 @@ def sample_marginal(
     family: BuiltinFamily, scaled: Standard, draws: int, chains: int, rng: np.random.Generator
 ) -> tuple[Chains, Rule]:
     """Sample `b`, `sigma`, any `tau` or `true_D` and the shapes, widening the rule as needed."""
-    data, origin, rotation = model_data(family, scaled)
+    measured = scaled if isinstance(scaled, ScaledMeasured) else None
+    data, origin, rotation = model_data(family, measured.calibrated() if measured else scaled)
     if within := scaled.within_data():
         Xt, root, axes = data["Xt"], data["root"], record_axes(data)
         data, rotation = data | {"Xt": axes.T @ Xt, "root": root @ axes} | within, rotation @ axes
-    kind: tuple[bool, ...] = (bool(within),)
+    kind: tuple[Any, ...] = (bool(within),)
     if isinstance(scaled, Scaled) and scaled.df is not None:
         data, kind = data | {"error_df": scaled.df}, (False, True)
+    if measured:
+        data |= measured.covariate_data(origin, rotation)
+        kind = (False, measured.df is not None, len(measured.law.columns))
 
     def sample(rule: Rule) -> Chains:
         return sampler(family, rule, *kind).run(data, draws=draws, chains=chains, rng=rng)

@@ -22,6 +22,7 @@ from fhbayes.bayes.estimated import EstimatedPosterior
 from fhbayes.bayes.general import GeneralPosterior
 from fhbayes.bayes.global_scale import with_global_scale
 from fhbayes.bayes.logistic import LogisticPosterior
+from fhbayes.bayes.measured import MeasuredPosterior
 from fhbayes.bayes.nested_error import NestedErrorPosterior
 from fhbayes.bayes.own import OwnPosterior
 from fhbayes.bayes.priors import NAMED_PRIORS, Gamma, Priors, PriorsLike
@@ -48,6 +49,7 @@ from fhbayes.results.posterior_draws import can_hold
 ENGINES: tuple[type[BayesEngine[Any]], ...] = (
     FayHerriotPosterior,
     EstimatedPosterior,
+    MeasuredPosterior,
     NestedErrorPosterior,
     ClusteredPosterior,
     CountPosterior,
@@ -173,7 +175,8 @@ class Bayes:
 
     def assumes(self, data: Data) -> Model:
         """Return the model. That of a user's PyMC model is not known, and so only assumed."""
-        data = as_treated(data, self._treatment(data))
+        measured = self.structure is None and not self._without_variances(data)
+        data = as_treated(data, self._treatment(data), measured=measured)
         if self._without_variances(data):
             data = moderated(data)
         model = Model.of(data, self.structure, self.effects)

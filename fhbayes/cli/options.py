@@ -33,7 +33,7 @@ Seed = Annotated[
 Out = Annotated[Path | None, text_option("FOLDER", "The folder to write the results to.")]
 
 _RELATIONS = ("region", "time", "error_correlation", "neighbours")
-_AREA_LEVEL = ("variance", "se", "moe", "moe_level", "n", "df", *_RELATIONS)
+_AREA_LEVEL = ("variance", "se", "moe", "moe_level", "n", "df", "covariate_variances", *_RELATIONS)
 _SCALE = ("transform", "smooth")
 _UNIT_LEVEL = (
     *("population", "center", "survey_weights", "strata", "clusters", "fpc", "lonely"),
@@ -71,6 +71,9 @@ class DataOptions:
     sampling: Annotated[
         str | None,
         text_option("NAME", "binomial for shares of --n trials or 0/1 records; poisson for rates."),
+    ] = None
+    covariate_variances: Annotated[
+        str | None, text_option("PAIRS", "The covariates' sampling variances, as in x=var_x,z=vz.")
     ] = None
     region: Annotated[str | None, text_option("COLUMN", "The larger area that holds each.")] = None
     time: Annotated[str | None, text_option("COLUMN", "The periods of a panel.")] = None
@@ -152,6 +155,8 @@ class DataOptions:
                 options["df"] = float(options["df"])
             if isinstance(lags := self.error_correlation, str):
                 options["error_correlation"] = split_numbers(lags, "--error-correlation")
+            if self.covariate_variances is not None:
+                options["covariate_variances"] = _covariate_pairs(self.covariate_variances)
             return AreaData(self.file, self.formula, area=self.area, **options)
 
         from fhbayes.data import UnitData
@@ -228,6 +233,17 @@ def split_list(text: str | None) -> list[str] | None:
     ['reml', 'mix']
     """
     return None if text is None else [word.strip() for word in text.split(",") if word.strip()]
+
+
+def _covariate_pairs(text: str) -> dict[str, str]:
+    pairs = [[side.strip() for side in word.rsplit("=", 1)] for word in split_list(text) or ()]
+    found = {pair[0]: pair[-1] for pair in pairs if len(pair) == 2 and all(pair)}
+    if not 0 < len(found) == len(pairs):
+        raise DataError(
+            "--covariate-variances takes each covariate once, with the column of its variance, as "
+            f"in x=var_x,z=var_z; got {text!r}."
+        )
+    return found
 
 
 def split_numbers(text: str, option: str) -> list[float]:

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-import numpy as np
-
 from fhbayes.comparison.presets import (
     MethodLike,
     Methods,
@@ -17,7 +15,8 @@ from fhbayes.comparison.presets import (
 from fhbayes.comparison.result import Comparison
 from fhbayes.data import Data
 from fhbayes.errors import DataError, RefusedWarning, check_level, warn
-from fhbayes.model.sampling import can_be_ignored
+from fhbayes.model.measured import takes_covariates_for_exact, warn_of_exact_covariates
+from fhbayes.model.sampling import can_be_ignored, declared_samplings
 from fhbayes.progress import progress
 from fhbayes.results import Fit, Method
 from fhbayes.results.backtransform import transform_back
@@ -57,14 +56,20 @@ def fit(data: Data, method: MethodLike = "reml", *, level: float = 0.95, rng: Se
     method, level, seed = resolve_method(method, data), check_level(level), root_seed(rng)
     modelled = data.model_scale
     result = run_method(method, modelled, level, stream(seed, "method")).with_origin(method, seed)
-    if _ignores_sampling(method, data):
+    note = ""
+    if takes_covariates_for_exact(method, data):
+        if "known" not in declared_samplings(method):
+            note = warn_of_exact_covariates(method_label(method))
+    elif _ignores_sampling(method, data):
         warn(
             f"The data's sampling model is {data.sampling!r}, but {method_label(method)} does not "
             "declare it, and so is taken to treat the variances as known: its intervals may be too "
             f"short. Give it the attribute sampling = {data.sampling!r} if it allows for that, or "
             "sampling = 'known' if it is not meant to."
         )
-        notes = [*result.diagnostics.get("notes", []), "treats the variances as known"]
+        note = "treats the variances as known"
+    if note:
+        notes = [*result.diagnostics.get("notes", []), note]
         vars(result)["diagnostics"] = {**result.diagnostics, "notes": notes}
     return result if modelled is data else transform_back(result, data)
 
@@ -73,8 +78,7 @@ def _ignores_sampling(method: Method, data: Data) -> bool:
     """Tell whether a user's method says nothing of a sampling model that it should allow for."""
     if hasattr(method, "assumes") or not can_be_ignored(data):
         return False
-    declared = getattr(method, "sampling", None)
-    return not {"known", data.sampling} & set(map(str, np.ravel(np.array(declared, dtype=object))))
+    return not {"known", data.sampling} & declared_samplings(method)
 
 
 def compare(

@@ -22,6 +22,7 @@ from fhbayes.frequentist import (
     ObservedBest,
     RobustEB,
     RobustPredictor,
+    YbarraLohr,
 )
 from fhbayes.frequentist.direct import FixedEffects
 from fhbayes.frequentist.eblup import UnitEBLUP
@@ -158,6 +159,7 @@ def presets() -> dict[str, Method]:
         "robust-eb": EBLUP("ar-ll", interval=RobustEB()),
         "robust": RobustPredictor(),
         "obp": ObservedBest(),
+        "ybarra-lohr": YbarraLohr(),
         "bayes-normal": Bayes(Normal()),
         "bayes-t": Bayes(StudentT()),
         "bayes-skew": Bayes(SkewNormal()),

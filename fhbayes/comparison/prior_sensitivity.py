@@ -17,6 +17,7 @@ from fhbayes.comparison.result import Comparison
 from fhbayes.data import Data
 from fhbayes.effects import Normal
 from fhbayes.errors import DataError
+from fhbayes.model.sampling import has_covariate_errors
 from fhbayes.outline import Caution, Displayed, Outline, handed_out
 from fhbayes.results import Fit
 from fhbayes.streams import Seed
@@ -138,7 +139,7 @@ def prior_sensitivity(
         raise DataError(
             "Prior sensitivity needs a Bayesian method with built-in priors: 'bayes-t'."
         )
-    own = replace(own, exact=isinstance(own.family, Normal))
+    own = replace(own, exact=isinstance(own.family, Normal) and not has_covariate_errors(data))
     methods = {REFERENCE: own}
     for label, prior in _labelled(priors, own):
         if label in methods:

@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from fhbayes.arrays import Array, read_only
+from fhbayes.data.covariate_errors import checked_mapping, covariate_errors
 from fhbayes.data.design import Design
 from fhbayes.data.ids import in_order_of_areas
 from fhbayes.data.model_matrix import ModelFormula, refuse_unseen_levels
@@ -26,7 +27,7 @@ from fhbayes.data.variances import (
     read_survey,
     with_usable_variances,
 )
-from fhbayes.errors import DataError, name_areas
+from fhbayes.errors import DataError, DataWarning, name_areas, warn
 from fhbayes.limits import check_magnitudes, check_model_size
 from fhbayes.reading import Source, Table, read_table
 
@@ -86,6 +87,9 @@ class AreaData:
         column of errors is needed.
     size : str, optional
         The column of population sizes. The target is then the area's actual share or mean.
+    covariate_variances : mapping, optional
+        For covariates that are survey estimates themselves, the column of each one's sampling
+        variance, as in ``{"x": "var_x"}``. "ybarra-lohr" and `Bayes` then allow for their errors.
     region : str, optional
         The column of the larger area that holds each one, for `Regions`.
     time : str, optional
@@ -111,6 +115,8 @@ class AreaData:
         The direct estimates and their sampling variances on the model's scale.
     n, df, N : array or None
         The sample sizes, the degrees of freedom and the population sizes.
+    C : array or None
+        With `covariate_variances`: the error variance of each cell of `X`.
     usable : array of bool or None
         With `df`: where `D` is the area's own estimate, and not a typical variance in its place.
     facts : SampleFacts or None
@@ -147,6 +153,8 @@ class AreaData:
     N: Array | None = None
     facts: SampleFacts | None = None
     relations: Relations = UNRELATED
+    C: Array | None = None
+    covariate_variances: Mapping[str, str] | None = None
 
     def __init__(
         self,
@@ -164,6 +172,7 @@ class AreaData:
         df: str | float | None = None,
         sampling: str | None = None,
         size: str | None = None,
+        covariate_variances: Mapping[str, str] | None = None,
         region: str | None = None,
         time: str | None = None,
         error_correlation: float | Sequence[float] | None = None,
@@ -181,6 +190,11 @@ class AreaData:
         relations = Relations.of(self.table, region, error_correlation, neighbours)
         relations.check_errors(self.sampled, recipe.sampling)
         vars(self).update(relations=relations)
+        if given := checked_mapping(covariate_variances, self.sampling):
+            C = covariate_errors(given, formula, self.table, self.design)
+            vars(self).update(covariate_variances=given, C=C)
+            if C is None:
+                warn("covariate_variances gives no covariate of the formula an error.", DataWarning)
 
     @classmethod
     def from_records(
@@ -325,6 +339,8 @@ class AreaData:
     @property
     def sampling(self) -> str:
         """The registry's word for the sampling model of these data."""
+        if self.C is not None:
+            return "measured"
         known = "correlated" if self.relations.error_correlation else "known"
         return self.recipe.sampling or (known if self.df is None else "estimated")
 
@@ -368,15 +384,26 @@ class AreaData:
     def with_known_variances(self, design: Design | None = None) -> AreaData:
         """Return the same estimates as normal ones with known variances: `D`, or a `design`'s.
 
-        Only with a `design` is any correlation of the errors kept.
+        Only with a `design` is any correlation of the errors kept. The covariates count as exact.
         """
         if self.sampling == "known" and design is None:
             return self
         recipe = VarianceRecipe(variance="D", transform=self.transform)
-        known = self._with(recipe=recipe, df=None, usable=None, N=None)
+        known = self.with_exact_covariates()._with(recipe=recipe, df=None, usable=None, N=None)
         if design is not None:
             return known._with(design=design)
         return known._with(relations=self.relations.with_independent_errors())
+
+    def with_exact_covariates(self) -> AreaData:
+        """Return the same data without any errors of the covariates."""
+        return self if self.C is None else self._with(C=None, covariate_variances=None)
+
+    def with_covariates(self, X: Array) -> AreaData:
+        """Return a simulation's copy with other estimates of the covariates that have errors."""
+        table, names = self.table, self.design.names
+        for j in np.flatnonzero((X != self.X).any(axis=0)):
+            table = table.with_column(names[j], X[:, j]) if table.has(names[j]) else table
+        return self._with(design=Design.of(X, self.D, self.sampled, names), _table=table)
 
     def with_variances(self, D: Array, df: Array | None = None) -> AreaData:
         """Return a simulation's copy with other variances; given `df`, they are estimates."""
@@ -433,18 +460,20 @@ class AreaData:
         if table.position(model.response or formula) != table.position(self._response):
             raise DataError(f"The formula {formula!r} must keep the response {self._response!r}.")
         design = _design(model, table, self.D, self.sampled)
-        return self._with(formula=formula, design=design, _table=table)
+        C = covariate_errors(self.covariate_variances or {}, formula, table, design)
+        return self._with(formula=formula, design=design, _table=table, C=C)
 
     def keywords(self) -> dict[str, str]:
         """Return, as Python code, the keywords that build these data from their table."""
         options = {"area": self.table.key, **asdict(self.recipe)}
+        options["covariate_variances"] = self.C is not None and self.covariate_variances
         written = {name: repr(value) for name, value in options.items() if value}
         return written | dict(self.relations.keywords)
 
     def numbers(self) -> list[Array]:
         """Return all the numbers that a fit depends on."""
         further = [] if self.sampling == "known" else [self.df, self.n, self.N, *(self.facts or ())]
-        further += self.relations.numbers()
+        further += [*self.relations.numbers(), self.C]
         return [self.direct, self.y, self.X, self.D, *(x for x in further if x is not None)]
 
     def to_state(self) -> dict[str, Any]:
@@ -456,6 +485,7 @@ class AreaData:
             "relations": None if self.relations is UNRELATED else self.relations,
             "table": None if self._table is None else self.table,
             "response": self._response,
+            **{name: getattr(self, name) for name in _MEASURED if self.covariate_variances},
         }
 
     @classmethod
@@ -463,6 +493,7 @@ class AreaData:
         """Rebuild stored data, without evaluating the formula."""
         return cls._of(
             **{name: state[name] for name in _STORED},
+            **{name: state.get(name) for name in _MEASURED},
             df=state.get("df"),
             usable=state.get("usable"),
             N=state.get("N"),
@@ -500,6 +531,8 @@ class AreaData:
 
 
 _SAMPLINGS = {"estimated": "estimated variances", "correlated": "correlated errors"}
+_SAMPLINGS["measured"] = "covariates measured with error"
+_MEASURED = ("C", "covariate_variances")
 _STORED = ("formula", "ids", "design", "y", "direct", "direct_se", "n")
 
 

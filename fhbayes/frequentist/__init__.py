@@ -20,6 +20,7 @@ from fhbayes.frequentist.settings import (
     RobustEB,
     SecondOrder,
 )
+from fhbayes.frequentist.ybarra_lohr import YbarraLohr
 
 __all__ = [
     "EBLUP",
@@ -39,6 +40,7 @@ __all__ = [
     "SecondOrder",
     "UnitEBLUP",
     "VarianceEstimator",
+    "YbarraLohr",
     "estimate_variance",
     "likelihood_curve",
     "preliminary_test",

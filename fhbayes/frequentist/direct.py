@@ -17,6 +17,7 @@ from fhbayes.frequentist.unit_parameters import fixed_effects_parameters
 from fhbayes.model import Model, sampling_of
 from fhbayes.model.counts import are_counts
 from fhbayes.model.estimated_variances import EstimatedVariances
+from fhbayes.model.sampling import exact_covariates
 from fhbayes.model.unit_records import linear_fit_notes
 from fhbayes.results import Batch, BatchFit, Failures, Fit, Method, normal_interval
 from fhbayes.results.combinations import normal_summary
@@ -79,7 +80,7 @@ class Direct:
         return columns
 
     def _df(self, data: Data) -> Array | None:
-        sampling = sampling_of(data)
+        sampling = sampling_of(exact_covariates(data))
         return sampling.direct_df if isinstance(sampling, EstimatedVariances) else None
 
 

@@ -21,6 +21,8 @@ from fhbayes.data.factor import Factor
 from fhbayes.errors import DataError
 from fhbayes.model.counts import are_counts, warn_of_approximation
 from fhbayes.model.estimated_variances import moderated
+from fhbayes.model.measured import warn_of_exact_covariates
+from fhbayes.model.sampling import has_covariate_errors
 
 _T = TypeVar("_T")
 
@@ -326,6 +328,8 @@ def responses_of(data: Data) -> Responses:
     responses = plan_for(data).responses(data.y[None])
     if are_counts(data):
         warn_of_approximation("This function of the effect variance")
+    if has_covariate_errors(data):
+        warn_of_exact_covariates("This function of the effect variance")
     return responses
 
 

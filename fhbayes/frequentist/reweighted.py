@@ -97,11 +97,35 @@ class _Linear:
         return np.maximum(mse, 0.0)
 
 
-class _Reweighted(ABC):
-    """How both predictors meet the data's sampling model, and report."""
+class AreaPredictor:
+    """How a predictor that needs normal errors of known variance meets the data's sampling."""
 
     sampling: str | None
     _title: ClassVar[str]
+
+    def _treated(self, data: Data) -> Data:
+        if not isinstance(data, AreaData):
+            raise Unavailable(
+                f"{self._title} needs area-level data; to fit it to the areas' sample means, use "
+                "fb.AreaLevel(method) or data.to_area_data()."
+            )
+        return moderated(as_treated(data, "known" if are_counts(data) else self.sampling))
+
+    def _label(self, preset: str) -> str:
+        changed = registry.settings(self, changed=True)
+        return " ".join([preset, *(f"{name}={value}" for name, value in changed.items())])
+
+    def _sampling_notes(self, data: Data) -> list[str]:
+        """Warn of what is approximated, unless that was asked for, and return the notes."""
+        if self.sampling:
+            return []
+        if are_counts(data):
+            return [warn_of_approximation(self._title)]
+        return warn_of_moderation(data, self._title)
+
+
+class _Reweighted(AreaPredictor, ABC):
+    """How both predictors fit and report."""
 
     @abstractmethod
     def _solve(self, responses: Responses) -> _Linear: ...
@@ -120,9 +144,7 @@ class _Reweighted(ABC):
         linear = self._solve(responses := plan.responses(data.y[None]))
         if failures := (covering := self._for_intervals(linear, responses)).failures:
             raise DataError(failures[0])
-        notes = [] if self.sampling else warn_of_moderation(data, self._title)
-        if are_counts(data) and not self.sampling:
-            notes.append(warn_of_approximation(self._title))
+        notes = self._sampling_notes(data)
         if boundary := bool(linear.A[0] == 0):
             notes.append("effect variance is 0")
             warn(
@@ -180,18 +202,6 @@ class _Reweighted(ABC):
             errors = effects - best_prediction(y, regression, linear.shrinkage)
             draws[rows] = fit.estimate + scale * errors
         return draws
-
-    def _treated(self, data: Data) -> Data:
-        if not isinstance(data, AreaData):
-            raise Unavailable(
-                f"{self._title} needs area-level data; to fit it to the areas' sample means, use "
-                "fb.AreaLevel(method) or data.to_area_data()."
-            )
-        return moderated(as_treated(data, "known" if are_counts(data) else self.sampling))
-
-    def _label(self, preset: str) -> str:
-        changed = registry.settings(self, changed=True)
-        return " ".join([preset, *(f"{name}={value}" for name, value in changed.items())])
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from fhbayes.data import AreaData, Data, Design
 from fhbayes.effects import Family
 from fhbayes.errors import DataError, warn
 from fhbayes.model.known_variances import KnownVariances
-from fhbayes.model.sampling import AreaMeans, Precision, PyMCTerm, sampling_of
+from fhbayes.model.sampling import AreaMeans, Precision, PyMCTerm, exact_covariates, sampling_of
 
 PRIOR_DF = (3.0, 150.0)
 """The range of ν₀. At 2, an area without an estimate would have an infinite variance."""
@@ -286,23 +286,28 @@ class EstimatedVariances(KnownVariances):
         return PyMCTerm(theta, constant - (df + 1) / 2 * pm.math.log(1 + gap))
 
 
+def has_estimated_variances(data: Data) -> bool:
+    """Tell whether the sampling variances are estimates, whatever errors the covariates have."""
+    return getattr(exact_covariates(data), "sampling", None) == "estimated"
+
+
 def moderated(data: _DataT) -> _DataT:
     """Return data with estimated variances as if the moderated ones were known; others as given."""
-    if getattr(data, "sampling", None) != "estimated":
+    if not has_estimated_variances(data):
         return data
     return cast(_DataT, sampling_of(data).normal_approximation().data)
 
 
 def moderation(data: Data) -> Array | float:
     """Return the factor by which moderation changes each sampling variance; 0 without one."""
-    if not isinstance(data, AreaData) or data.sampling != "estimated":
+    if not (isinstance(data, AreaData) and has_estimated_variances(data)):
         return 1.0
     return np.divide(moderated(data).D, data.D, out=np.zeros(len(data.D)), where=data.D > 0)
 
 
 def warn_of_moderation(data: Data, subject: str) -> list[str]:
     """If the variances are estimates, warn that `subject` takes them for known; return a note."""
-    if data.sampling != "estimated":
+    if not has_estimated_variances(data):
         return []
     warn(
         f"{subject} takes the moderated sampling variances for known, and so leaves out part of "

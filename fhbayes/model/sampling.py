@@ -84,6 +84,8 @@ class Sampling:
         Whether the observations are single units, which have `record_errors`.
     simulated : str
         What an audit says of the sampling that it simulates.
+    known : str
+        What a method with ``sampling="known"`` treats, and how.
     """
 
     data: Data
@@ -95,6 +97,7 @@ class Sampling:
     bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     has_records: ClassVar[bool] = False
     simulated: ClassVar[str] = ""
+    known: ClassVar[str] = "the sampling variances as known"
 
     def describe(self) -> str:
         """Say how the data arise from the regression and the effects, for a methods section."""
@@ -231,10 +234,28 @@ def can_be_ignored(data: Data) -> bool:
     return isinstance(data, AreaData) and data.sampling != "known"
 
 
-def as_treated(data: Data, sampling: str | None) -> Data:
-    """Return the data as a method with this setting of `sampling` sees them."""
+def declared_samplings(method: object) -> set[str]:
+    """Return the words in a method's attribute `sampling`, which may list several."""
+    return set(map(str, np.ravel(np.array(getattr(method, "sampling", None), dtype=object))))
+
+
+def has_covariate_errors(data: Data) -> bool:
+    """Tell whether some covariates of these data are measured with error."""
+    return data.sampling == "measured"
+
+
+def exact_covariates(data: Data) -> Data:
+    """Return the data without any errors of their covariates."""
+    return data.with_exact_covariates() if isinstance(data, AreaData) else data
+
+
+def as_treated(data: Data, sampling: str | None, *, measured: bool = False) -> Data:
+    """Return the data as a method with this setting of `sampling` sees them.
+
+    It sees errors of the covariates only if it says, by `measured`, that it allows for them.
+    """
     if sampling is None:
-        return data
+        return data if measured else exact_covariates(data)
     if not isinstance(data, AreaData):
         raise Unavailable(
             "sampling='known' is for area-level data. Leave it out, or fit data.to_area_data()."

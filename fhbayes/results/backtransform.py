@@ -8,6 +8,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from fhbayes.arrays import Array, chunks
 from fhbayes.data import Data
 from fhbayes.errors import ConvergenceWarning, DataError, name_areas, warn
+from fhbayes.model.sampling import has_covariate_errors
 from fhbayes.results.combinations import without_moments
 from fhbayes.results.fit import Fit
 from fhbayes.results.intervals import implied_variance
@@ -75,7 +76,9 @@ def _spread(fit: Fit, data: Data) -> Array:
     of θ given the direct estimate, A·B, and that of the logarithm the whole MSE.
     """
     plain = data.transform == "arcsin" and fit.model.is_independent
-    if not (plain and "effect_variance" in fit.model.values):
+    if has_covariate_errors(fit.model.data) or not (
+        plain and "effect_variance" in fit.model.values
+    ):
         return fit.se
     conditional = np.sqrt(fit.effect_variance * np.where(data.sampled, fit.shrinkage, 1.0))
     return np.where(np.isnan(conditional), fit.se, conditional)

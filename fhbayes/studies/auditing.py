@@ -25,6 +25,8 @@ from fhbayes.errors import DataError, FHBayesWarning, Unavailable, check_count, 
 from fhbayes.frequentist import variance_interval
 from fhbayes.frequentist.unit_parameters import wald_interval
 from fhbayes.model import Model, Structure, model_of, sampling_of
+from fhbayes.model.measured import MeasuredCovariates
+from fhbayes.model.sampling import has_covariate_errors
 from fhbayes.model.structures import VARIANCE, structure_name
 from fhbayes.outline import Outline
 from fhbayes.results import Fit, Method
@@ -122,8 +124,10 @@ class Audit(Study):
     def recommendation(self) -> str:
         """The verdict in plain words."""
         table = self.verdicts().set_index("method")
+        measured = MeasuredCovariates.simulated in self.simulated
+        treated = MeasuredCovariates.known if measured else "the variances as known"
         sentences = [
-            f"Treating the variances as known falls short ({label}). {_describe_worst(row)}"
+            f"Treating {treated} falls short ({label}). {_describe_worst(row)}"
             for label, row in table.iterrows()
             if label in self.variances_known and row["verdict"] == "fails"
         ]
@@ -475,8 +479,10 @@ _EXACT_INTERVALS: dict[str, Callable[[Any], Any]] = {
 
 
 def _reference_fit(data: Data, structure: Structure | None) -> Fit:
-    """Fit by REML, or where the sampling model has no such fit, by Bayes."""
+    """Fit by REML, or where the sampling model has no such fit, by a method of its own."""
     name = "reml" if "reml" in sampling_of(data).audited else "bayes-normal"
+    if has_covariate_errors(data):
+        name = "ybarra-lohr" if structure is None else "reml"
     preset: Any = presets()[name]
     method = name if structure is None else replace(preset, structure=structure)
     if structure is not None and model_of(method, data).sampling.bounds != sampling_of(data).bounds:

@@ -25,6 +25,7 @@ from fhbayes.effects import BuiltinFamily, Family, MixtureFamily, Normal, SkewT,
 from fhbayes.errors import DataError, RefusedWarning, warn
 from fhbayes.frequentist import EBLUP, Bootstrap
 from fhbayes.model import sampling_of
+from fhbayes.model.sampling import has_covariate_errors
 from fhbayes.streams import Seed
 
 Rival: TypeAlias = str | Family | Bayes
@@ -182,6 +183,14 @@ def _methods(
             except DataError as error:
                 warn(f"{name} gets a bootstrap interval but no posterior. {error}", RefusedWarning)
     usual = {label: methods[label] for label in ("reml", "pb", "bayes-normal")}
+    if has_covariate_errors(data):
+        # No bootstrap allows for those errors, so one is kept only where there is no posterior.
+        posteriors = {label.replace("bayes", "pb", 1) for label in methods if label[:5] == "bayes"}
+        if not (lacking := [x for x in methods if x[:3] == "pb-" and x not in posteriors]):
+            del methods["pb"]
+        methods = {k: x for k, x in methods.items() if k[:3] != "pb-" or k in lacking}
+        methods["ybarra-lohr"] = "ybarra-lohr"
+        usual = {label: methods[label] for label in ("ybarra-lohr", "bayes-normal")}
     return methods | known_twins(usual, data)
 
 

@@ -10,6 +10,7 @@ from fhbayes import registry
 from fhbayes.bayes import Bayes
 from fhbayes.data import Data
 from fhbayes.effects import Normal
+from fhbayes.model.measured import takes_covariates_for_exact
 from fhbayes.registry import digest
 from fhbayes.results import Fit
 
@@ -52,7 +53,9 @@ def sampling_pairs(fits: Mapping[str, Fit]) -> list[Pair]:
 
 
 def ignores_sampling(method: object, data: Data) -> bool:
-    """Tell whether a method treats as known the variances of data that do not say so."""
+    """Tell whether a method treats variances as known, or covariates as exact, against the data."""
+    if takes_covariates_for_exact(method, data):
+        return True
     chosen = [value for value in _split(method, "sampling")[0] if isinstance(value, str)]
     return "known" in chosen and data.sampling != "known"
 

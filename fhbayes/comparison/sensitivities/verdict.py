@@ -27,6 +27,7 @@ from fhbayes.comparison.sensitivities.pairs import (
     is_own_model,
     is_posterior,
 )
+from fhbayes.model.sampling import declared_samplings, sampling_of
 
 if TYPE_CHECKING:
     from fhbayes.comparison.sensitivities.result import Sensitivity
@@ -322,7 +323,7 @@ def _sampling(analysis: Sensitivity) -> list[str]:
     where = "no area" if flagged.empty else f"{_share(flagged, table)}: {_ids(flagged)}"
     labels = listing(pair.reference for pair in pairs)
     return [
-        f"Treating the sampling variances as known (in {labels}) matters in {where}.",
+        f"Treating {sampling_of(analysis.data).known} (in {labels}) matters in {where}.",
         _shifts(changes),
         _lengths(changes),
         f"The median interval is left with {ratios.median():.0%} of its length.",
@@ -344,10 +345,13 @@ def _advice(analysis: Sensitivity) -> list[str]:
         zero = ["Do not report intervals that rest on A = 0."] if _at_zero(analysis) else []
         return [*zero, "Run a sensitivity analysis before you report any of these intervals."]
     reference = analysis.family_pairs[0].reference
-    if ignores_sampling(analysis.fits[reference].method, analysis.data):
+    if ignores_sampling(method := analysis.fits[reference].method, analysis.data):
+        remedy = "Compare 'bayes-normal' with 'bayes-t' and 'bayes-skew', which do not."
+        if "known" in declared_samplings(method):
+            remedy = "Fit them again without sampling='known'."
         return [
-            f"Do not report {reference} or the fits set against it, which treat the sampling "
-            "variances as known. Fit them again without sampling='known'."
+            f"Do not report {reference} or the fits set against it, which treat "
+            f"{sampling_of(analysis.data).known}. {remedy}"
         ]
     evidence, any_flagged = analysis.evidence, analysis.areas["sensitive"].any()
     if evidence.rejects_normal and (leader := evidence.leader):

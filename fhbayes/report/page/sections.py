@@ -16,6 +16,7 @@ from fhbayes.comparison.sensitivities.pairs import CLEAR_GAIN
 from fhbayes.comparison.sensitivities.verdict import listing
 from fhbayes.data import Data
 from fhbayes.errors import DataError, Unavailable
+from fhbayes.model import sampling_of
 from fhbayes.model.structures import INDEPENDENT, structure_name
 from fhbayes.outline import Block, Heading
 from fhbayes.publishing import diagnose, diagnose_units
@@ -157,7 +158,7 @@ def _analysis(analysis: Sensitivity) -> str:
         f"decisions. It is borderline within {BORDERLINE:g} standard errors of counting."
     )
     if analysis.sampling_pairs:
-        text += " The same rule measures what treating the sampling variances as known changes."
+        text += f" The same rule measures what treating {sampling_of(analysis.data).known} changes."
     if len(analysis.evidence.gains):
         text += (
             " Families were compared by leaving out one area at a time (Vehtari, Gelman & Gabry "
