@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -20,9 +20,8 @@ from fhbayes.model.estimated_variances import moderated
 from fhbayes.model.sampling import check_sampling, describe_treatment, has_covariate_errors
 from fhbayes.model.structures import square_root
 from fhbayes.results import Batch, BatchFit, Failures, Fit, coefficient_rows, normal_interval
-from fhbayes.results.intervals import implied_variance
 
-_MOST_STEPS, _PLAIN_STEPS = 400, 40
+_MOST_STEPS, _PLAIN_STEPS = 1000, 30
 
 
 class _Solution(NamedTuple):
@@ -67,9 +66,11 @@ class _Problem:
         """Return β'C_iβ, (n, n_areas)."""
         return ((self.start + b) @ self.to_slopes.T) ** 2 @ self.C.T
 
-    def totals(self, b: Array, A: Array) -> Array:
+    def totals(self, found: _Solution) -> Array:
         """Return A + β'C_iβ + D_i, (n, m)."""
-        return np.maximum(A[:, None] + self.blur(b)[:, self.sampled] + self.D, self.least)
+        return np.maximum(
+            found.A[:, None] + self.blur(found.b)[:, self.sampled] + self.D, self.least
+        )
 
     @cached_property
     def _products(self) -> Array | None:
@@ -79,7 +80,7 @@ class _Problem:
             (Q[:, :, None] * Q[:, None]).reshape(len(Q), -1) if Q.size * len(Q.T) < 2**24 else None
         )
 
-    def moments(self, w: Array, m: int) -> tuple[Array, Array, Array, Array]:
+    def moments(self, w: Array) -> tuple[Array, Array, Array, Array]:
         """For rows of weights, return M⁻¹ and G, where M = Σw_i·x_i·x_i' and G'G = Σw_i·C_i.
 
         Then the eigenvalues s of GM⁻¹G', which are the shares of noise, and M⁻¹G' on their axes.
@@ -96,27 +97,31 @@ class _Problem:
         """Iterate from the weights `start`, for each row of areas that are `kept`, (n, m).
 
         A direction whose noise share is within 1/m of 1 is left out. Where it goes in and out, so
-        that the iteration cycles, it stays out, and the steps are halved.
+        that the iteration cycles, it stays out. Steps that swing to and fro are shortened.
         """
-        n, m, w = len(kept), round(kept[0].sum()), kept * start
+        n, m, w = len(kept), round(kept[0].sum()), np.broadcast_to(start, kept.shape)
         found = _Solution(np.empty((n, self.design.p)), np.empty(n), np.zeros(n, dtype=bool))
         rows, out = np.arange(n), np.zeros((n, len(self.to_slopes)), dtype=bool)
+        rate, last = np.ones(n), np.zeros(kept.shape)
         for step in range(_MOST_STEPS):
-            inverse, G, s, H = self.moments(w, m)
+            inverse, G, s, H = self.moments(kept * w)
             out = (1 - s <= 1 / m) | (out & (step > _PLAIN_STEPS))
-            b = np.einsum("npq,nq->np", inverse, w * self.r @ self.Q)
+            b = np.einsum("npq,nq->np", inverse, kept * w * self.r @ self.Q)
             along = np.einsum("nkp,np->nk", G, self.start + b) / np.where(out, -s, 1 - s)
             b += np.einsum("npk,nk->np", H, along)
             known = self.blur(b)[:, self.sampled] + self.D
             excess = np.einsum("nm,nm->n", kept, (self.r - b @ self.Q.T) ** 2 - known)
             A = np.maximum(excess / (m - self.design.p), 0.0)
             found.b[rows], found.A[rows], found.swamped[rows] = b, A, out.any(axis=1)
-            new = kept / np.maximum(A[:, None] + known, self.least)
-            going = (np.abs(new - w) > (1e-11 if step < 100 else 1e-6) * new).any(axis=1)
+            move = -np.log(w * np.maximum(A[:, None] + known, self.least))
+            going = np.abs(move).max(axis=1) > (1e-11 if step < 100 else 1e-5)
             if not going.any():
                 return found
-            w = new if step < _PLAIN_STEPS else np.sqrt(w * new)
-            rows, kept, w, out = rows[going], kept[going], w[going], out[going]
+            if step > _PLAIN_STEPS:
+                swings = np.sum(move * last, axis=1) < 0
+                rate = np.minimum(rate * np.where(swings, 0.5, 1.1), 1.0)
+            w = w * np.exp(rate[:, None] * move)
+            rows, kept, w, out, rate, last = (x[going] for x in (rows, kept, w, out, rate, move))
         raise DataError(
             "The iteration of ybarra-lohr does not settle, as happens where a covariate is nearly "
             "all noise. Remove that covariate, or use 'bayes-normal'."
@@ -132,45 +137,58 @@ class _Problem:
         return estimate, spread * B, B
 
     @cached_property
-    def covariance(self) -> Array:
-        """That of the coefficients: the sandwich of Fuller (1987), under normal errors."""
-        (b, A, _), m = self.fitted, self.design.m
-        w = 1 / self.totals(b, A)
-        inverse, _, s, H = (x[0] for x in self.moments(w, m))
-        bread = inverse + H / np.maximum(1 - s, 1 / m) @ H.T
-        pulls = self.C[self.sampled] * (self.to_slopes @ (self.start + b[0])) @ self.to_slopes
-        return bread @ (self.Q.T * w @ self.Q + pulls.T * w**2 @ pulls) @ bread
+    def A_se(self) -> float:
+        """The standard error of the moment estimate of A."""
+        return float(
+            np.sqrt(2 * np.sum(self.totals(self.fitted) ** 2)) / (len(self.D) - len(self.start))
+        )
 
     @cached_property
-    def A_variance(self) -> float:
-        """The variance of the moment estimate of A."""
-        (b, A, _), df = self.fitted, self.design.m - self.design.p
-        return float(2 * np.sum(self.totals(b, A) ** 2) / df**2)
+    def cautious(self) -> _Solution:
+        """The fit with A raised to its standard error, below which the data say little of it."""
+        return self.fitted._replace(A=np.maximum(self.fitted.A, self.A_se))
 
-    def mse(self) -> tuple[Array, Array]:
-        """Return the jackknife MSE, and the same without its correction for the bias of g1."""
+    @cached_property
+    def covariance(self) -> Array:
+        """That of the coefficients: the sandwich of their equations, under normal errors."""
+        m, w, slopes = self.design.m, 1 / self.totals(self.fitted), self.to_slopes
+        inverse, _, s, H = (x[0] for x in self.moments(w))
+        bread = inverse + H / np.maximum(1 - s, 1 / m) @ H.T
+        pulls = self.C[self.sampled] * (slopes @ (self.start + self.fitted.b[0])) @ slopes
+        meat = self.Q.T * (w**2 * self.totals(self.cautious)) @ self.Q + pulls.T * w**2 @ pulls
+        return bread @ meat @ bread
+
+    def error_parts(self) -> tuple[Array, Array]:
+        """Return g1, and each area's loadings on p standard normal errors of the coefficients."""
+        (B,), (g1,) = self.predict(self.fitted)[2], self.predict(self.cautious)[1]
+        return g1, B[:, None] * self.design.Q @ square_root(self.covariance)
+
+    def jackknife(self) -> Array:
+        """Return the MSE of Jiang, Lahiri & Wan (2002), which may be negative."""
         (estimate,), (g1,), _ = self.predict(self.fitted)
-        m, start = self.design.m, 1 / self.totals(self.fitted.b, self.fitted.A)[0]
+        m, start, total = self.design.m, 1 / self.totals(self.fitted), np.zeros(len(g1))
         # An area that fixes a coefficient alone keeps a trace of weight, and so still fixes it.
-        trace = 1e-7 * (np.sum(self.Q**2, axis=1) > 1 - 1e-8)
-        squares, bias = np.zeros((2, len(g1)))
+        trace = 1e-4 * (np.sum(self.Q**2, axis=1) > 1 - 1e-8)
         for rows in chunks(m, len(g1) + self.design.p**2, 2**16):
             kept = np.ones((rows.stop - rows.start, m))
             np.fill_diagonal(kept[:, rows], trace[rows])
             others, their_g1, _ = self.predict(self.solve(kept, start))
-            squares += np.sum((others - estimate) ** 2, axis=0)
-            bias += np.sum(their_g1 - g1, axis=0)
-        plain = g1 + (m - 1) / m * squares
-        return plain - (m - 1) / m * bias, plain
+            total += np.sum((others - estimate) ** 2 - (their_g1 - g1), axis=0)
+        return g1 + (m - 1) / m * total
 
-    def columns(self, level: float) -> tuple[dict[str, Array], Array]:
-        """Return the columns of a fit, and mark the areas whose jackknife is negative."""
-        (estimate,), _, (B,) = self.predict(self.fitted)
-        jackknife, plain = self.mse()
-        mse = np.where(negative := jackknife < 0, plain, jackknife)
-        lower, upper = normal_interval(estimate, np.sqrt(mse), level)
-        found = {"estimate": estimate, "mse": mse, "lower": lower, "upper": upper, "shrinkage": B}
-        return found, negative
+    def columns(self, level: float) -> tuple[dict[str, Any], Array]:
+        """Return the columns of a fit, and mark the areas whose jackknife is negative.
+
+        There, and everywhere if A is below its standard error, `se` is at least that of
+        `error_parts`.
+        """
+        ((estimate,), _, (B,)), mse = self.predict(self.fitted), self.jackknife()
+        (g1, shared), negative = self.error_parts(), mse < 0
+        doubtful = negative | (self.fitted.A[0] < self.A_se)
+        se = np.sqrt(np.maximum(mse, doubtful * (g1 + np.sum(shared**2, axis=1))))
+        lower, upper = normal_interval(estimate, se, level)
+        found = {"estimate": estimate, "mse": np.where(negative, se**2, mse), "lower": lower}
+        return found | {"upper": upper, "se": se, "shrinkage": B}, negative
 
 
 @dataclass(frozen=True)
@@ -179,7 +197,8 @@ class YbarraLohr(AreaPredictor):
 
     The slopes are corrected for the noise in the covariates, and an area whose covariates are noisy
     leans more on its direct estimate. Nothing is assumed of the true covariates. The MSE is the
-    jackknife's.
+    jackknife's. If the effect variance is estimated as less than its standard error, `se` and the
+    intervals allow for one of that size.
 
     Parameters
     ----------
@@ -211,7 +230,8 @@ class YbarraLohr(AreaPredictor):
         return (
             "The predictor of Ybarra & Lohr (2008) for covariates measured with error, with moment "
             "estimates of the parameters; the MSE from the jackknife of Jiang, Lahiri & Wan "
-            "(2002); and normal intervals."
+            "(2002); and normal intervals, widened if the effect variance is estimated as less "
+            "than its standard error."
         ) + describe_treatment(self.sampling)
 
     def assumes(self, data: Data) -> Model:
@@ -230,28 +250,30 @@ class YbarraLohr(AreaPredictor):
                 "explain all its variation. That combination is left out of the regression, so do "
                 "not interpret the coefficients. Check the variances, or use fewer covariates."
             )
+        if A < problem.A_se:
+            notes.append("se allows for a larger effect variance")
         if A == 0:
             notes.append("effect variance is 0")
             warn(
                 f"{self._title} estimates the effect variance as 0, on the boundary: a direct "
-                "estimate gets weight only for the errors of its area's covariates. The method "
-                "'bayes-normal' keeps it positive.",
+                "estimate gets weight only for the errors of its area's covariates. The standard "
+                "errors and intervals allow for a larger one; 'bayes-normal' keeps it positive.",
                 BoundaryWarning,
             )
         if negative.any():
             notes.append(f"negative jackknife MSE replaced in {negative.sum()} area(s)")
             warn(
                 f"The jackknife MSE of {self.name} is negative for {name_areas(data.ids[negative])}"
-                ". There it is replaced by the jackknife without its correction for bias.",
+                ". There it is replaced by the formula g1 + g2.",
                 NegativeMSEWarning,
             )
-        to_beta, spread = problem.design.basis.to_beta, np.sqrt(problem.A_variance)
+        to_beta, spread = problem.design.basis.to_beta, problem.A_se
         se = np.sqrt(np.diag(to_beta @ problem.covariance @ to_beta.T))
         rows = coefficient_rows(data.design.names, to_beta @ (problem.start + b), se, level)
         lower, upper = map(float, normal_interval(A, spread, level))
         checks = {"boundary": bool(A == 0), "effect_variance_interval": "Wald", "notes": notes}
         rows["effect_variance"] = [A, spread, max(lower, 0.0), upper]
-        return Fit(data, **columns, level=level, parameters=rows, diagnostics=checks)  # type: ignore[arg-type]
+        return Fit(data, **columns, level=level, parameters=rows, diagnostics=checks)
 
     def fit_batch(self, batch: Batch, *, level: float) -> BatchFit:
         """Fit many responses, without their tables of parameters."""
@@ -266,15 +288,11 @@ class YbarraLohr(AreaPredictor):
 
     def draw(self, fit: Fit, n_draws: int, rng: np.random.Generator) -> Array:
         """Add each area's own normal error to that of the coefficients, as wide as the interval."""
-        problem = self._problem(fit.data, fit.data.y)
-        _, (g1,), (B,) = problem.predict(problem.fitted)
-        shared = B[:, None] * problem.design.Q @ square_root(problem.covariance)
+        g1, shared = self._problem(fit.data, fit.data.y).error_parts()
         spread = np.sqrt(g1 + np.sum(shared**2, axis=1))
         errors = np.sqrt(g1) * rng.standard_normal((n_draws, len(g1)))
-        errors += rng.standard_normal((n_draws, problem.design.p)) @ shared.T
-        errors *= np.sqrt(implied_variance(fit.lower, fit.upper, fit.level)) / np.where(
-            spread, spread, 1.0
-        )
+        errors += rng.standard_normal((n_draws, shared.shape[1])) @ shared.T
+        errors *= fit.se / np.where(spread, spread, 1.0)
         return fit.estimate + errors
 
     def _problem(self, data: Data, y: Array) -> _Problem:
