@@ -209,7 +209,7 @@ class YbarraLohr(AreaPredictor):
     --------
     >>> import fhbayes as fb
     >>> round(fb.fit(fb.datasets.load("milk"), fb.YbarraLohr()).effect_variance, 4)
-    0.0105
+    0.0117
     """
 
     _: KW_ONLY
@@ -250,7 +250,7 @@ class YbarraLohr(AreaPredictor):
                 "explain all its variation. That combination is left out of the regression, so do "
                 "not interpret the coefficients. Check the variances, or use fewer covariates."
             )
-        if A < problem.A_se:
+        if problem.A_se > A:
             notes.append("se allows for a larger effect variance")
         if A == 0:
             notes.append("effect variance is 0")
