@@ -12,6 +12,7 @@ from .comparison import Comparison as Comparison
 from .comparison import Sensitivity as Sensitivity
 from .comparison import compare as compare
 from .comparison import fit as fit
+from .comparison import indicators as indicators
 from .comparison import sensitivity as sensitivity
 from .comparison.presets import AreaLevel as AreaLevel
 from .comparison.prior_sensitivity import PriorSensitivity as PriorSensitivity

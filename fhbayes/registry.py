@@ -61,6 +61,7 @@ ENTRIES: dict[str, Entry] = {
     "UnitRecords": Entry("sampling", "fhbayes.model.unit_records", "units"),
     "BinaryRecords": Entry("sampling", "fhbayes.model.binary_records", "binomial-units"),
     "ClusteredUnits": Entry("sampling", "fhbayes.model.clustered_units", "clustered-units"),
+    "IndicatorRecords": Entry("sampling", "fhbayes.model.indicator_records", "indicator-units"),
     "BinomialShares": Entry("sampling", "fhbayes.model.counts", "binomial"),
     "PoissonRates": Entry("sampling", "fhbayes.model.counts", "poisson"),
     "Independent": Entry("structure", "fhbayes.model.structures", "independent"),
@@ -84,6 +85,7 @@ ENTRIES: dict[str, Entry] = {
         "method", "fhbayes.frequentist.eblup", "", "estimator predictor mse interval"
     ),
     "LogisticEBP": Entry("method", "fhbayes.frequentist.eblup"),
+    "IndicatorEBP": Entry("method", "fhbayes.frequentist.indicators"),
     "FixedEffects": Entry("method", "fhbayes.frequentist.direct", "", "predictor"),
     "RobustPredictor": Entry("method", "fhbayes.frequentist.reweighted"),
     "ObservedBest": Entry("method", "fhbayes.frequentist.reweighted"),

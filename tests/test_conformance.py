@@ -26,6 +26,8 @@ EXAMPLES = {"known": {"se": "se"}, "units": {"population": "population.csv", "si
 EXAMPLES["binomial-units"] = EXAMPLES["units"] | {"sampling": "binomial"}
 EXAMPLES |= {word: {"sampling": word, "n": "n", "size": "N"} for word in ("binomial", "poisson")}
 EXAMPLES["clustered-units"] = EXAMPLES["units"] | {"clusters": "cluster"}
+EXAMPLES["indicator-units"] = {"population": "census.csv", "transform": "log"}
+EXAMPLES["indicator-units"] |= {"indicator": "head-count", "line": 21.0}
 EXAMPLES["estimated"] = {"se": "se", "df": "n - 1", "n": "n"}
 EXAMPLES["measured"] = {"se": "se", "covariate_variances": {"x": "var_x"}}
 """The keywords that turn the tables of `tables` into data of each sampling model."""
@@ -71,6 +73,9 @@ def write(sampling, folder):
         records["y"] = 1 * (records["y"] > records["y"].median())
     if sampling in ("binomial", "poisson"):
         estimates["y"] = (records["y"] > records["y"].median()).groupby(records["area"]).mean()
+    if sampling == "indicator-units":
+        population = population.loc[population.index.repeat(50), ["area", "x", "N"]]
+        population["x"] += np.random.default_rng(5).normal(0, 0.3, len(population))
     if is_records := "population" in options:
         options["population"] = folder / options["population"]
         population.to_csv(options["population"], index=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,16 +17,17 @@ from fhbayes.bayes.area import FayHerriotPosterior
 from fhbayes.bayes.clustered import ClusteredPosterior
 from fhbayes.bayes.correlated import CorrelatedPosterior
 from fhbayes.bayes.counts import CountPosterior
-from fhbayes.bayes.engine import NUMERICAL_ERRORS, BayesEngine, check_names
+from fhbayes.bayes.engine import NUMERICAL_ERRORS, BayesEngine, Posterior, check_names
 from fhbayes.bayes.estimated import EstimatedPosterior
 from fhbayes.bayes.general import GeneralPosterior
 from fhbayes.bayes.global_scale import with_global_scale
+from fhbayes.bayes.indicators import IndicatorPosterior
 from fhbayes.bayes.logistic import LogisticPosterior
 from fhbayes.bayes.measured import MeasuredPosterior
 from fhbayes.bayes.nested_error import NestedErrorPosterior
 from fhbayes.bayes.own import OwnPosterior
 from fhbayes.bayes.priors import NAMED_PRIORS, Gamma, Priors, PriorsLike
-from fhbayes.data import Data
+from fhbayes.data import Data, UnitData
 from fhbayes.effects import (
     BuiltinFamily,
     DensityFamily,
@@ -52,6 +53,7 @@ ENGINES: tuple[type[BayesEngine[Any]], ...] = (
     MeasuredPosterior,
     NestedErrorPosterior,
     ClusteredPosterior,
+    IndicatorPosterior,
     CountPosterior,
     CorrelatedPosterior,
     LogisticPosterior,
@@ -100,6 +102,9 @@ class Bayes:
         By default a single fit uses NUTS, while studies, audits and the refits of LOO use adaptive
         importance sampling where the model allows it. A fit whose importance weights fail their
         checks is made by NUTS. `exact` overrides both.
+    errors : family or str, optional
+        The law of the errors of survey records, such as ``"t"`` or ``"skew"``; by default normal.
+        A shape that is left out gets its default prior, and a row such as `error_df`.
 
     Examples
     --------
@@ -118,6 +123,7 @@ class Bayes:
     structure: Structure | None
     sampling: str | None
     sampler: str | None
+    errors: BuiltinFamily | None = None
 
     __repr__ = registry.spelled
 
@@ -133,6 +139,7 @@ class Bayes:
         structure: Structure | str | None = None,
         sampling: str | None = None,
         sampler: str | None = None,
+        errors: Family | str | None = None,
     ) -> None:
         if not (sampler is None or (isinstance(sampler, str) and sampler in SAMPLERS)):
             raise DataError(f"sampler must be 'nuts', 'importance' or None; got {sampler!r}.")
@@ -146,6 +153,7 @@ class Bayes:
             structure=resolve_structure(structure),
             sampling=check_sampling(sampling),
             sampler=sampler,
+            errors=_error_family(errors),
         )
         self._check()
 
@@ -191,6 +199,7 @@ class Bayes:
             return "bayes-model" + treatment
         details = [f"{x:g}" for x in vars(self._shown).values() if isinstance(x, float)]
         details += [structure_name(self.structure)] if self.structure else []
+        details += [f"errors={self.errors!r}"] if self.errors else []
         if self.priors != Priors():
             named = (name for name, prior in NAMED_PRIORS.items() if self.priors == Priors(prior))
             details.append(next(named, "own priors"))
@@ -217,6 +226,7 @@ class Bayes:
         effects = f"{self._shown.label} area effects" + (f" ({', '.join(fixed)})" if fixed else "")
         effects += f" ({self._shown.source})" if self._shown.source else ""
         effects += f" and the structure {structure_name(self.structure)}" if self.structure else ""
+        effects += f" and {self.errors.label} errors of the records" if self.errors else ""
         return (
             f"Hierarchical Bayes with {effects}: posterior means and equal-tailed credible "
             f"intervals, {how}.{describe_treatment(self.sampling)}"
@@ -233,7 +243,15 @@ class Bayes:
                 "integrated out: as independent effects, under normal errors. Student-t effects "
                 "are the nearest that work here."
             )
-        if kind := next((kind for kind in ENGINES if kind.takes(model)), None):
+        kind = next((kind for kind in ENGINES if kind.takes(model)), None)
+        if self.errors is not None:
+            if kind not in (NestedErrorPosterior, ClusteredPosterior, IndicatorPosterior):
+                raise Unavailable(
+                    "errors is for a linear model of survey records (fb.UnitData) with independent "
+                    "effects. Leave it out."
+                )
+            kind = IndicatorPosterior
+        if kind:
             engine = self._start(kind)
             if self._sampler == "importance" and (obstacle := engine.importance_obstacle()):
                 raise Unavailable(
@@ -259,6 +277,20 @@ class Bayes:
     def fit(self, data: Data, *, level: float, rng: np.random.Generator) -> Fit:
         """Fit `data`, or raise `DataError` if the data rule the model out."""
         given, data = data, self.assumes(data).data
+        engine, powers = self._prepared(data)
+        return self._as_fit(given, engine, engine.posterior(data, level, rng), powers, level, rng)
+
+    def fit_indicators(
+        self, every: Sequence[UnitData], *, level: float, rng: np.random.Generator
+    ) -> list[Fit]:
+        """Fit data that differ in the indicator alone, from one posterior and one simulation."""
+        engine, powers = self._prepared(every[0])
+        assert isinstance(engine, IndicatorPosterior)
+        pairs = zip(every, engine.posteriors(every, level, rng), strict=True)
+        return [self._as_fit(data, engine, found, powers, level, rng) for data, found in pairs]
+
+    def _prepared(self, data: Data) -> tuple[BayesEngine[Any], dict[str, float]]:
+        """Return the engine and its `tail_powers`, once the model has passed its checks."""
         engine, n_draws, names = self.engine(data), self.chains * self.draws, data.design.names
         check_names(names, [*(x.name for x in self.family.free), *[*ranges(engine.structure)][1:]])
         if n_draws * (len(names) + 1) > MOST_CELLS:
@@ -266,7 +298,18 @@ class Bayes:
                 f"{n_draws:,} draws of {len(names) + 1:,} parameters are more than the "
                 f"{MOST_CELLS:,} values that a fit may hold. Ask for fewer draws or chains."
             )
-        powers, posterior = engine.tail_powers(data), engine.posterior(data, level, rng)
+        return engine, engine.tail_powers(data)
+
+    def _as_fit(
+        self,
+        given: Data,
+        engine: BayesEngine[Any],
+        posterior: Posterior,
+        powers: dict[str, float],
+        level: float,
+        rng: np.random.Generator,
+    ) -> Fit:
+        data = self.assumes(given).data
         replicates = engine.replicates(data, posterior, rng)
         if not self.family.has_variance:
             posterior, powers = with_global_scale(posterior, powers, data)
@@ -352,9 +395,12 @@ class Bayes:
 
     def _start(self, kind: Any) -> Any:
         settings = self.priors, self.draws, self.chains, self.exact, self.model, self._sampler
-        return kind(self.family, self.structure or INDEPENDENT, *settings)
+        errors = {"errors": self.errors} if kind is IndicatorPosterior else {}
+        return kind(self.family, self.structure or INDEPENDENT, *settings, **errors)
 
     def _to_pymc(self, data: Data) -> Any:
+        if self.errors is not None or IndicatorPosterior.takes(self.assumes(data)):
+            return self._start(IndicatorPosterior).to_pymc(data)
         if LogisticPosterior.takes(self.assumes(data)):
             return self._start(LogisticPosterior).to_pymc(data)
         return self._start(GeneralPosterior if self.model is None else OwnPosterior).to_pymc(data)
@@ -372,6 +418,11 @@ class Bayes:
                     "A model of your own states its effects and priors itself. Leave out "
                     "effects, priors, structure and exact."
                 )
+        if self.errors is not None and (self.exact or self.model or not _is_smooth(family)):
+            raise DataError(
+                "With errors that are not normal, the area effects are sampled. Leave out exact "
+                "and model, and choose effects such as 'normal', 't' or 'skew'."
+            )
         if self.exact and family != _NORMAL:
             raise DataError(
                 f"exact=True needs normal effects; {family.label} effects have to be sampled."
@@ -389,6 +440,22 @@ class Bayes:
                     f"The shape {shape.name} of {family!r} has a finite range, so a gamma prior "
                     "does not suit it. Remove the prior."
                 )
+
+
+def _is_smooth(family: BuiltinFamily) -> bool:
+    return family.has_variance and not family.spike and family.lower_bound is None
+
+
+def _error_family(errors: Family | str | None) -> BuiltinFamily | None:
+    """Return the family of the records' errors, or None for normal ones."""
+    if errors is None or (family := resolve_family(errors, by_density=True)) == _NORMAL:
+        return None
+    if not (isinstance(family, BuiltinFamily) and _is_smooth(family)):
+        raise DataError(
+            f"errors must have a variance, and a density on all numbers; got {family!r:.60}. "
+            "Choose 't', 'skew', 'skew-t', 'laplace' or 'mixture'."
+        )
+    return family
 
 
 def _takes_y_X_D(model: Any) -> bool:

@@ -1,4 +1,4 @@
-"""The commands that analyse one data set: compare, sensitivity, diagnose and publish."""
+"""The commands that analyse one data set: compare, sensitivity, diagnose, publish, indicators."""
 
 from __future__ import annotations
 
@@ -302,6 +302,56 @@ def publish(
     written = f"Wrote {', '.join(f'publication.{kind}' for kind in kinds)} to {out}."
     blocks = [table.summary(), list(table.notes[:-1]), written]
     show(report.as_text(Outline(title or "Publication table", blocks)))
+
+
+@takes_data
+def indicators(
+    source: DataOptions,
+    names: Annotated[
+        str | None, text_option("NAMES", "Such as head-count,gini,q10; by default the usual seven.")
+    ] = None,
+    method: Annotated[str, typer.Option(metavar="NAME", help="One preset.")] = "reml",
+    level: Level = 0.95,
+    keep: Annotated[str | None, text_option("COLUMNS", "Columns to carry into the table.")] = None,
+    title: Annotated[str | None, text_option("TEXT", "The table's title.")] = None,
+    seed: Seed = None,
+    out: Out = None,
+) -> None:
+    """Estimate indicators of poverty and inequality from a survey and a census.
+
+    With --out, writes indicators.xlsx and indicators.csv, with a row for each indicator and area.
+    """
+    import pandas as pd
+
+    from fhbayes import report
+    from fhbayes.outline import Outline
+
+    check_output(out)
+    if source.population is None or source.to_area_data:
+        raise DataError("Indicators need survey records, and --population, the census file.")
+    fits = fb.indicators(source.load(), split_list(names), method, level=level, rng=seed)  # type: ignore[arg-type]
+    parts = {
+        k: fb.publication_table(x, keep=split_list(keep) or (), title=title)
+        for k, x in fits.items()
+    }
+    notes = [f"{name}: {' '.join(part.notes)}" for name, part in parts.items()]
+    notes.append(f"Made by: {command_line(next(iter(fits.values())).seed)}")
+    long = pd.concat({name: part.table for name, part in parts.items()}, names=["indicator"])
+    table = replace(next(iter(parts.values())), table=long, notes=tuple(notes))
+    medians = (
+        long[["estimate", "se"]].groupby("indicator", sort=False).median().add_prefix("median ")
+    )
+    remarks = [
+        f"{name}: {x}." for name, fit in fits.items() for x in fit.diagnostics.get("notes", ())
+    ]
+    written = "Add --out FOLDER to write the areas' figures."
+    if out is not None:
+        with output_folder(out, inputs=source.files) as folder:
+            table.to_excel(folder / "indicators.xlsx")
+            table.to_csv(folder / "indicators.csv")
+        written = f"Wrote indicators.xlsx and indicators.csv to {out}."
+    blocks = [medians.join(table.summary()), remarks, written]
+    show(report.as_text(Outline(title or "Indicators", blocks)))
 
 
 def _limits(text: str) -> tuple[float, float]:

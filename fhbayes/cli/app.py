@@ -20,7 +20,7 @@ from fhbayes.errors import DataError, FHBayesWarning
 
 BAD_INPUT = 2
 COMMANDS = (
-    *(studies.audit, analyses.compare, analyses.diagnose, analyses.publish),
+    *(studies.audit, analyses.compare, analyses.diagnose, analyses.indicators, analyses.publish),
     *(studies.reproduce, analyses.sensitivity, studies.simulate),
 )
 

@@ -38,6 +38,7 @@ _SCALE = ("transform", "smooth")
 _UNIT_LEVEL = (
     *("population", "center", "survey_weights", "strata", "clusters", "fpc", "lonely"),
     *("replicate_weights", "replicate_method", "replicate_scale", "replicate_center"),
+    *("indicator", "line", "shift", "power", "counts", "population_excludes_sample"),
 )
 _EITHER = ("size", "sampling", "sheet", "decimal", "encoding", "separator")
 
@@ -59,7 +60,10 @@ class DataOptions:
         str | None, text_option("COLUMN", "Sample sizes; effective ones for arcsin and binomial.")
     ] = None
     transform: Annotated[
-        str | None, text_option("NAME", "Fit on the log, logit or arcsin scale.")
+        str | None,
+        text_option(
+            "NAME", "The model's scale: log, logit or arcsin; for records, log or box-cox."
+        ),
     ] = None
     smooth: Annotated[
         str | None, text_option("NAME", "Smooth the variances by --n: gvf or binomial.")
@@ -96,6 +100,25 @@ class DataOptions:
     center: Annotated[
         bool,
         typer.Option("--center", help="Unit level: split covariates between and within areas."),
+    ] = False
+    indicator: Annotated[
+        str | None, text_option("NAME", "Unit level: what to estimate, such as head-count or gini.")
+    ] = None
+    line: Annotated[
+        float | None, text_option("VALUE", "The poverty line; by default 60% of the median.")
+    ] = None
+    shift: Annotated[
+        str | None, text_option("VALUE", "What to add before --transform: a number, or estimate.")
+    ] = None
+    power: Annotated[
+        str | None, text_option("VALUE", "The power of box-cox; by default it is estimated.")
+    ] = None
+    counts: Annotated[
+        str | None, text_option("COLUMN", "The number of units in each row of --population.")
+    ] = None
+    population_excludes_sample: Annotated[
+        bool,
+        typer.Option("--population-excludes-sample", help="--population has only unsampled units."),
     ] = False
     survey_weights: Annotated[str | None, text_option("COLUMN", "Design: survey weights.")] = None
     strata: Annotated[str | None, text_option("COLUMN", "Design: strata.")] = None
@@ -165,8 +188,13 @@ class DataOptions:
         if self.area is None:
             raise DataError("Unit-level data need --area, the column of each unit's area.")
         if not self.to_area_data:
-            self._refuse(_SCALE, "is for area-level data. Add --to-area-data, or leave it out.")
-        options = self._given(_UNIT_LEVEL + _EITHER)
+            self._refuse(
+                ("smooth",), "is for area-level data. Add --to-area-data, or leave it out."
+            )
+        options = self._given(_UNIT_LEVEL + _EITHER + ("transform",) * (not self.to_area_data))
+        for name in options.keys() & {"shift", "power"}:
+            with contextlib.suppress(ValueError):
+                options[name] = float(options[name])
         options["weights"] = options.pop("survey_weights", None)
         for name in options.keys() & {"clusters", "fpc", "replicate_weights"}:
             options[name] = split_list(options[name]) if "," in options[name] else options[name]

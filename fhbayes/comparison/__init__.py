@@ -1,6 +1,6 @@
 """Presets, fitting one or several methods to the same data, and the sensitivity analysis."""
 
-from fhbayes.comparison.fitting import compare, fit
+from fhbayes.comparison.fitting import compare, fit, indicators
 from fhbayes.comparison.presets import MethodLike, Methods, resolve_method, resolve_methods
 from fhbayes.comparison.result import Comparison, analysis_of
 from fhbayes.comparison.sensitivities.analysis import sensitivity
@@ -14,6 +14,7 @@ __all__ = [
     "analysis_of",
     "compare",
     "fit",
+    "indicators",
     "resolve_method",
     "resolve_methods",
     "sensitivity",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 from fhbayes.comparison.presets import (
@@ -13,7 +13,8 @@ from fhbayes.comparison.presets import (
     resolve_methods,
 )
 from fhbayes.comparison.result import Comparison
-from fhbayes.data import Data
+from fhbayes.data import Data, UnitData, require_units
+from fhbayes.data.indicators import NAMES, Indicator, IndicatorLike
 from fhbayes.errors import DataError, RefusedWarning, check_level, warn
 from fhbayes.model.measured import takes_covariates_for_exact, warn_of_exact_covariates
 from fhbayes.model.sampling import can_be_ignored, declared_samplings
@@ -72,6 +73,60 @@ def fit(data: Data, method: MethodLike = "reml", *, level: float = 0.95, rng: Se
         notes = [*result.diagnostics.get("notes", []), note]
         vars(result)["diagnostics"] = {**result.diagnostics, "notes": notes}
     return result if modelled is data else transform_back(result, data)
+
+
+def indicators(
+    data: UnitData,
+    names: Iterable[IndicatorLike] | Mapping[str, IndicatorLike] | IndicatorLike | None = None,
+    method: MethodLike = "reml",
+    *,
+    level: float = 0.95,
+    rng: Seed = None,
+) -> dict[str, Fit]:
+    """Estimate several indicators from one fit and one simulation of the population.
+
+    Each result is that of `fit` on ``data.with_indicator(name)``, with the same seed.
+
+    Parameters
+    ----------
+    data : UnitData
+        Its population must list or count the units. Its transform and its line apply to all.
+    names : list or mapping, optional
+        Indicators as in `UnitData`; a mapping labels them. By default "mean", "head-count",
+        "poverty-gap", "severity", "gini", "quintile-share", "median", and the data's own.
+    method, level, rng
+        As in `fit`.
+
+    Examples
+    --------
+    >>> import fhbayes as fb
+    >>> sample = fb.datasets.load("crops").frame
+    >>> data = fb.UnitData(sample, "corn_hec ~ corn_pix", area="area", population=sample, line=100)
+    >>> list(fb.indicators(data, ["head-count", "q25"], rng=1))
+    ['head-count', 'q25']
+    """
+    check_data(data)
+    data, level, seed = require_units(data, "fb.indicators"), check_level(level), root_seed(rng)
+    if names is None:
+        names = dict(zip(NAMES, NAMES, strict=True))
+        names.setdefault(data.indicator.name, data.options.get("indicator", "mean"))
+    if not isinstance(names, Mapping):
+        listed = (
+            list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+        )
+        names = {x if isinstance(x, str) else Indicator.of(x).name: x for x in listed}
+        if len(names) < len(listed):
+            raise DataError("Two indicators have the same name. Give a mapping from label to each.")
+    if not names:
+        raise DataError("No indicator was given. Name at least one, such as 'head-count'.")
+    if data.census is None:
+        data = data.with_indicator("mean")
+    every = [data.with_indicator(each) for each in names.values()]
+    method = resolve_method(method, data)
+    if not hasattr(method, "fit_indicators"):
+        return {k: fit(x, method, level=level, rng=seed) for k, x in zip(names, every, strict=True)}
+    fits = method.fit_indicators(every, level=level, rng=stream(seed, "method"))
+    return {k: x.with_origin(method, seed) for k, x in zip(names, fits, strict=True)}
 
 
 def _ignores_sampling(method: Method, data: Data) -> bool:

@@ -165,6 +165,8 @@ def presets() -> dict[str, Method]:
         "bayes-skew": Bayes(SkewNormal()),
         "bayes-skew-t": Bayes(SkewT()),
         "bayes-horseshoe": Bayes(Horseshoe()),
+        "bayes-t-errors": Bayes(errors=StudentT()),
+        "bayes-skew-errors": Bayes(errors=SkewNormal()),
         "sam-lw": UnitEBLUP(predictor="sam", mse="lw"),
         "clp-lw": UnitEBLUP(predictor="clp", mse="lw"),
         "clp-pr": UnitEBLUP(predictor="clp", mse="taylor"),

@@ -88,6 +88,8 @@ def aggregate(
                 f"{weights!r} cannot replace them. Build the data with that column's replicates."
             )
         survey = survey and replace(survey, weights=own_weights)
+    if data.census is not None:
+        data = data.linear(data.linearised(data.y, own_weights))
     direct = direct_estimates(design, data.y, survey, weights=own_weights, pooled=pooled)
     varying = np.ptp(design.X_population, axis=0) > 0
     covariates = {

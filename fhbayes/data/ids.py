@@ -70,13 +70,13 @@ def distinct_areas(table: Table) -> tuple[Array, pd.Index]:
     return codes, ids.rename("area")
 
 
-def match_areas(sample: Table, ids: pd.Index) -> Array:
-    """Return the position in `ids` of each record's area, or refuse the areas that it lacks.
+def find_areas(sample: Table, ids: pd.Index) -> tuple[Array, pd.Index, Array]:
+    """Return the `distinct_areas` of the records, and their positions in `ids`; −1 if absent.
 
     1, 1.0 and "1" are one area. So is "01", provided that no table tells "01" from "1".
     """
-    codes, wanted = distinct_areas(sample)
-    known = ids
+    codes, sampled = distinct_areas(sample)
+    known, wanted = ids, sampled
     if not (_is_numeric(known) and _is_numeric(wanted)):
         known, wanted = _text(known), _text(wanted)
     positions = known.get_indexer(wanted)
@@ -84,6 +84,12 @@ def match_areas(sample: Table, ids: pd.Index) -> Array:
         known, wanted = known.map(_bare_number), wanted.map(_bare_number)
         if known.is_unique and wanted.is_unique:
             positions = known.get_indexer(wanted)
+    return codes, sampled, positions
+
+
+def match_areas(sample: Table, ids: pd.Index) -> Array:
+    """Return the position in `ids` of each record's area, or refuse the areas that it lacks."""
+    codes, _, positions = find_areas(sample, ids)
     if (positions < 0).any():
         raise DataError(
             f"The sample has {sample.where(positions[codes] < 0)}, which the population table "

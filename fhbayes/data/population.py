@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fhbayes.arrays import Array
-from fhbayes.data.ids import distinct_areas, match_areas
+from fhbayes.arrays import Array, chunks
+from fhbayes.data.census import Census
+from fhbayes.data.ids import distinct_areas, find_areas, match_areas
 from fhbayes.data.model_matrix import ModelFormula, ModelMatrix
+from fhbayes.data.survey_design import read_weights
 from fhbayes.data.unit_design import Grouping, varies_within
 from fhbayes.errors import DataError, DataWarning, name_areas, warn
+from fhbayes.limits import MAX_CELLS, check_limit, check_model_size
 from fhbayes.reading import Table
 
 _TELLING_RECORDS = 20
 """Fewer records than this may lie far from their population's means by chance."""
+
+_CHUNK_CELLS = 2**23
+_STAND_INS = 1000
+"""For how many units a record stands in an area that the population table lacks."""
 
 
 class Patterns(NamedTuple):
@@ -29,10 +36,18 @@ class Patterns(NamedTuple):
     area: Array
 
     @classmethod
-    def of(cls, X: Array, area: Array) -> Patterns:
-        """Reduce a model matrix with one row a unit."""
-        pattern, first = distinct_rows(*X.T)
-        return cls(X[first], pattern, area)
+    def of(cls, census: Census) -> Patterns:
+        """Reduce the model matrix of a census."""
+        pattern, first = distinct_rows(*census.X.T)
+        if census.counts is None:
+            return cls(census.X[first], pattern, census.area)
+        what = "A logistic model lists the units, and the counts add up to {}"
+        check_limit(
+            int(census.sizes.sum()), MAX_CELLS // 5, what, "Give the areas' means and size."
+        )
+        return cls(
+            census.X[first], pattern.repeat(census.counts), census.area.repeat(census.counts)
+        )
 
 
 def distinct_rows(*columns: Array) -> tuple[Array, Array]:
@@ -47,22 +62,20 @@ def distinct_rows(*columns: Array) -> tuple[Array, Array]:
 class Population(NamedTuple):
     """The areas, the records' places in them, the sizes, and the model matrix's means.
 
-    A population with one row a unit also has `X`, the whole model matrix, and each row's `area`.
+    A population that lists or counts its units also has a `census`, which may exclude the records.
     """
 
     ids: pd.Index
     grouping: Grouping
     N: Array
     means: Array
-    X: Array | None = None
-    area: Array | None = None
+    census: Census | None = None
 
-    def patterns(self, matrix: ModelMatrix, *, centred: bool) -> Patterns | None:
+    def units(self, matrix: ModelMatrix, *, centred: bool) -> Census | None:
         """Return the units' covariates, if they are known; `centred` as the sample's are."""
-        if self.X is None or self.area is None:
-            return None
-        X = _split(self.X, self.means[self.area], _varies(matrix, self)) if centred else self.X
-        return Patterns.of(X, self.area)
+        if (census := self.census) is None or not centred:
+            return census
+        return replace(census, X=_split(census.X, self.means[census.area], _varies(matrix, self)))
 
 
 @contextmanager
@@ -75,22 +88,25 @@ def blaming_population() -> Iterator[None]:
 
 
 def describe_population(
-    table: Table | None, size: str | None, sample: Table, model: ModelFormula, matrix: ModelMatrix
+    table: Table | None,
+    options: Mapping[str, Any],
+    sample: Table,
+    model: ModelFormula,
+    matrix: ModelMatrix,
 ) -> Population:
-    """Take the population in whichever of its three forms it comes; check the sample against it."""
+    """Take the population in whichever of its forms it comes; check the sample against it."""
+    size = options["size"]
     if table is None:
         population = _from_sample(sample, size, matrix)
+    elif size is None:
+        population = _from_units(table, options, sample, model, matrix)
     else:
         with blaming_population():
-            ids, units, N = _areas(table, size)
+            ids, N = _sized_areas(table, size)
         grouping = Grouping.of(match_areas(sample, ids), len(ids))
         with blaming_population():
-            if size is None:
-                X = model.model_matrix(table, like=matrix).X
-                population = Population(ids, grouping, N, units.means(X.T).T, X, units.area)
-            else:
-                means = tabulated_means(model, matrix, sample, grouping, table)
-                population = Population(ids, grouping, N, means)
+            means = tabulated_means(model, matrix, sample, grouping, table)
+        population = Population(ids, grouping, N, means)
     _check_sizes(population, size)
     if table is None or not _doubt_units(population, matrix):
         _doubt_enumerated_areas(population, matrix)
@@ -137,20 +153,81 @@ def _from_sample(sample: Table, size: str | None, matrix: ModelMatrix) -> Popula
     return Population(ids, grouping, N, grouping.means(matrix.X.T).T)
 
 
-def _areas(table: Table, size: str | None) -> tuple[pd.Index, Grouping, Array]:
+def _sized_areas(table: Table, size: str) -> tuple[pd.Index, Array]:
     codes, ids = distinct_areas(table)
-    rows = Grouping.of(codes, len(ids))
-    if size is None and len(ids) == len(table):
+    if len(ids) < len(table):
+        repeated = table.where(np.bincount(codes)[codes] > 1)
         raise DataError(
-            "Each area has one row, so these seem to be the covariates' means. Name the column "
-            "with the areas' numbers of units, as in size='N' (--size on a command)."
+            f"Column {table.key!r} has duplicate ids: {repeated}. With size, each area needs one "
+            "row. For a table with one row a unit, leave size out."
         )
-    if size is not None and len(ids) < len(table):
+    return ids, table.complete_numbers(size)
+
+
+def _from_units(
+    table: Table,
+    options: Mapping[str, Any],
+    sample: Table,
+    model: ModelFormula,
+    matrix: ModelMatrix,
+) -> Population:
+    """Read a population with one row a unit, or with one row for each count of like units."""
+    excludes, counts = options.get("population_excludes_sample"), None
+    with blaming_population():
+        codes, ids = distinct_areas(table)
+        if "counts" in options:
+            counts = _read_counts(table, options["counts"])
+        elif len(ids) == len(table):
+            raise DataError(
+                "Each area has one row, so these seem to be the covariates' means. Name the column "
+                "with the areas' numbers of units, as in size='N' (--size on a command)."
+            )
+    listed = len(ids)
+    ids = ids.append(_unlisted(sample, ids)) if excludes else ids
+    grouping = Grouping.of(area := match_areas(sample, ids), len(ids))
+    check_model_size(len(table), len(matrix.names))
+    X = np.empty((len(table), len(matrix.names)))
+    with blaming_population():
+        for rows in chunks(*X.shape, _CHUNK_CELLS):
+            part = table if len(X[rows]) == len(X) else replace(table, cells=table.cells.iloc[rows])
+            X[rows] = model.model_matrix(part, like=matrix).X
+    census = Census(X, codes, counts, len(ids))
+    if not excludes:
+        return Population(ids, grouping, census.sizes.astype(float), census.means(), census)
+    if (unlisted := area >= listed).any():
+        w = read_weights(sample, options["weights"]) if "weights" in options else np.ones(len(area))
+        counts = np.ceil(_STAND_INS * w / grouping.means(w)[area]).astype(int)
+        census = census.with_rows(matrix.X[unlisted], area[unlisted], counts[unlisted], len(ids))
+    N, means = census.sizes + grouping.counts, census.means()
+    means += (grouping.means(matrix.X.T).T - means) * (grouping.counts / np.maximum(N, 1))[:, None]
+    return Population(
+        ids, grouping, np.where(np.arange(len(ids)) < listed, N, np.inf), means, census
+    )
+
+
+def _read_counts(table: Table, column: str) -> Array:
+    counts = table.complete_numbers(column)
+    if (bad := (counts < 0) | (counts % 1 != 0) | (counts > 1e12)).any():
         raise DataError(
-            f"Column {table.key!r} has duplicate ids: {table.where(rows.counts[codes] > 1)}. With "
-            "size, each area needs one row. For a table with one row a unit, leave size out."
+            f"Column {column!r} has {counts[bad][0]:g} for {table.where(bad)}. A count is the "
+            "whole number of units that have the row's covariates: round it, or correct it."
         )
-    return ids, rows, rows.counts.astype(float) if size is None else table.complete_numbers(size)
+    return counts.astype(np.int64)
+
+
+def _unlisted(sample: Table, ids: pd.Index) -> pd.Index:
+    """Return the sampled areas that the population lacks, and warn of them."""
+    _, sampled, positions = find_areas(sample, ids)
+    # With no area in common, the ids are spelled differently, which `match_areas` will say.
+    lacking = sampled[(positions < 0) & (positions >= 0).any()]
+    if len(lacking):
+        warn(
+            f"The population table lacks {name_areas(lacking)} of the sample. Their records help "
+            "to fit the model, and stand in for their population's covariates. They come last in "
+            "the results, and their MSEs are too small. If that is a slip, spell the ids alike.",
+            DataWarning,
+        )
+    return lacking
 
 
 def _check_sizes(population: Population, size: str | None) -> None:
@@ -178,14 +255,14 @@ def _doubt_units(population: Population, matrix: ModelMatrix) -> bool:
         x, means = np.ascontiguousarray(matrix.X[:, j]), population.means[:, j]
         if np.ptp(x) == 0:
             continue
-        if population.X is None:
+        if population.census is None:
             known, odd = means[sampled], _far_above_means(x, means[grouping.area])
         else:
-            known = population.X[:, j]
+            known = population.census.X[:, j]
             odd = _out_of_range(x, known)
         gap = np.median((means - grouping.means(x))[sampled])
         if odd or (len(x) >= _TELLING_RECORDS and abs(gap) > 4 * x.std()):
-            what = "its means in the sampled areas run" if population.X is None else "it runs"
+            what = "its means in the sampled areas run" if population.census is None else "it runs"
             warn(
                 f"The covariate {name!r} runs from {x.min():.4g} to {x.max():.4g} in the sample, "
                 f"but in the population table {what} from {known.min():.4g} to {known.max():.4g}. "

@@ -14,13 +14,25 @@ from numpy.typing import ArrayLike
 from fhbayes.arrays import Array, read_only
 from fhbayes.data.area import AreaData
 from fhbayes.data.area_columns import area_columns, no_area_column
+from fhbayes.data.census import Census, doubt_covariates
 from fhbayes.data.clusters import Clusters
 from fhbayes.data.direct_estimates import DirectEstimates, aggregate, direct_estimates
 from fhbayes.data.formula import quoted
+from fhbayes.data.indicators import Indicator, IndicatorLike, weighted_median
 from fhbayes.data.model_matrix import ModelFormula
 from fhbayes.data.population import Patterns, blaming_population, centre, describe_population
 from fhbayes.data.survey_design import DesignColumns, SurveyDesign, listed
 from fhbayes.data.unit_design import NO_SPREAD, Grouping, Statistics, UnitDesign
+from fhbayes.data.unit_options import (
+    CENSUS_OPTIONS,
+    LINE_SHARE,
+    TARGET_OPTIONS,
+    check_domain,
+    check_line,
+    check_population,
+    target_options,
+)
+from fhbayes.data.unit_scale import UnitScale
 from fhbayes.errors import DataError, Unavailable, name_areas
 from fhbayes.reading import Source, Table, read_table
 
@@ -63,6 +75,23 @@ class UnitData:
         Take deviations from the replicates' mean (the default), or from the full-sample estimate.
     sampling : {"binomial"}, optional
         Fit a logistic model to a response of 0 and 1. Without it the model is linear.
+    indicator : str or callable
+        What is estimated in each area: "mean", "head-count", "poverty-gap", "severity", "gini",
+        "quintile-share", "median", a percentile such as "q10", or a function of an array of the
+        area's values. All but a plain mean need the population's units, and predict each of them.
+    line : float, optional
+        The poverty line. By default, 60% of the weighted median of the records.
+    transform : {"log", "box-cox", "none"}, optional
+        The scale of the model. Results are in the units of the response. With "none", a mean too
+        is predicted from every unit of the population.
+    shift : float or "estimate", optional
+        What is added to the response before it is transformed.
+    power : float or "estimate", optional
+        The power of Box-Cox. By default it is estimated, by REML.
+    counts : str, optional
+        The population's column with the number of units that have each row's covariates.
+    population_excludes_sample : bool
+        The population lists only the units that were not sampled, so the records are added to it.
     sheet : str or int, optional
         The sheet of the sample's workbook. By default, the one with the columns.
     decimal, encoding, separator : str, optional
@@ -81,6 +110,10 @@ class UnitData:
         The design, if any of its columns was given.
     patterns : Patterns or None
         The covariates of the population's units, which only a logistic model keeps.
+    census : Census or None
+        The same, for an indicator or a transform.
+    line : float or None
+        The poverty line of such data. It stays as it is under `with_response` and `take`.
 
     Raises
     ------
@@ -110,8 +143,10 @@ class UnitData:
     _population: Table | None
     _rows: Array | None
     _replaced: bool
+    census: Census | None = None
+    line: float | None = None
 
-    transform = smooth = None
+    smooth = None
 
     def __init__(
         self,
@@ -132,6 +167,13 @@ class UnitData:
         replicate_scale: float | Sequence[float] | None = None,
         replicate_center: str | None = None,
         sampling: str | None = None,
+        indicator: IndicatorLike = "mean",
+        line: float | None = None,
+        transform: str | None = None,
+        shift: float | str | None = None,
+        power: float | str | None = None,
+        counts: str | None = None,
+        population_excludes_sample: bool = False,
         sheet: str | int | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
@@ -144,6 +186,11 @@ class UnitData:
         replicates = (replicate_weights, replicate_method, replicate_scale, replicate_center)
         given: tuple[Any, ...] = (weights, strata, clusters, fpc, lonely, *replicates)
         survey = DesignColumns(*(x if np.ndim(x) == 0 else np.asarray(x).tolist() for x in given))
+        target = target_options(indicator, line, transform, shift, power)
+        target |= {
+            "counts": counts,
+            "population_excludes_sample": bool(population_excludes_sample) or None,
+        }
         model = ModelFormula(formula)
         reading: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "separator": separator}
         columns = [*model.columns, size if population is None else None, *survey.names]
@@ -151,10 +198,10 @@ class UnitData:
         table = None
         if population is not None:
             with blaming_population():
-                columns = [*model.covariates] if size is None else [size]
+                columns = [*model.covariates, counts] if size is None else [size]
                 table = read_table(population, columns, key=area, **reading)
         options = {"area": area, "size": size, "center": bool(center)}
-        further = asdict(survey) | {"sampling": sampling}
+        further = asdict(survey) | {"sampling": sampling} | target
         options |= {name: value for name, value in further.items() if value is not None}
         vars(self).update(_model_fields(model, records, table, options))
 
@@ -163,7 +210,71 @@ class UnitData:
         """The registry's word for the sampling model of these records."""
         if self.options.get("sampling") == "binomial":
             return "binomial-units"
+        if self.census is not None:
+            return "indicator-units"
         return "clustered-units" if self.is_clustered else "units"
+
+    @property
+    def indicator(self) -> Indicator:
+        """What is estimated in each area."""
+        line = np.nan if self.line is None else self.line
+        return Indicator.of(self.options.get("indicator", "mean"), line)
+
+    @property
+    def transform(self) -> str | None:
+        """The name of the model's scale, if that is not the scale of the response."""
+        return None if (name := self.options.get("transform")) == "none" else name
+
+    @cached_property
+    def scale(self) -> UnitScale:
+        """The model's scale, with its `power` and its `shift` as given or estimated."""
+        powers = {"log": 0.0, "box-cox": self.options.get("power", "estimate")}
+        shift = self.options.get("shift", 0.0)
+        return UnitScale.fitted(self.design, self.y, powers.get(self.transform or ""), shift)
+
+    @property
+    def estimated_scale(self) -> list[str]:
+        """Which of "power" and "shift" are estimated."""
+        given = {"power": "estimate" if self.transform == "box-cox" else None, **self.options}
+        return [name for name in ("power", "shift") if given.get(name) == "estimate"]
+
+    @property
+    def power(self) -> float | None:
+        """The power of the transform: 0 for the logarithm, and None without one."""
+        return self.scale.power
+
+    @property
+    def shift(self) -> float:
+        """What is added to the response before it is transformed."""
+        return self.scale.shift
+
+    def linear(self, y: Array | None = None, *, clusters: bool = True) -> UnitData:
+        """Return plain records of the transformed response, or of `y`, for their areas' means."""
+        options = {k: x for k, x in self.options.items() if k not in TARGET_OPTIONS}
+        survey, y = self.survey, read_only(self.scale.forward(self.y) if y is None else y)
+        if survey is not None and not clusters:
+            survey = replace(survey, columns=DesignColumns(survey.columns.weights))
+        return self._with(y=y, options=options, survey=survey, census=None, _replaced=True)
+
+    def linearised(self, y: Array, weights: Array | None = None) -> Array:
+        """Turn responses, (..., n_units), into values whose areas' means are direct estimates."""
+        if self.census is None:
+            return y
+        if weights is None and self.survey is not None:
+            weights = self.survey.weights
+        return np.apply_along_axis(self.indicator.linearised, -1, y, self.design.grouping, weights)
+
+    def with_indicator(self, indicator: IndicatorLike) -> UnitData:
+        """Return the same data with another indicator, which is predicted from every unit."""
+        options = {**self.options, "indicator": indicator}
+        if Indicator.of(indicator).kind == "mean":
+            options.setdefault("transform", "none")
+        if self.census is None:
+            model = ModelFormula(self.formula)
+            return self._with(**_model_fields(model, self.records, self._population, options))
+        other = self._with(options=options, scale=self.scale)
+        check_line(other.indicator, options)
+        return other
 
     @cached_property
     def is_clustered(self) -> bool:
@@ -177,7 +288,8 @@ class UnitData:
         """The clusters of the first stage within the areas, with their shares of the population."""
         if self.survey is None or not self.is_clustered:
             raise Unavailable("No two of these records share a cluster.")
-        census = self._population if self.options["size"] is None else None
+        listed = self.options["size"] is None and not self.options.keys() & CENSUS_OPTIONS
+        census = self._population if listed else None
         return Clusters.of(self.design, self.survey, self.records, census)
 
     @cached_property
@@ -210,12 +322,12 @@ class UnitData:
 
     @property
     def direct(self) -> Array:
-        """Each area's sample mean, under any survey weights; NaN where it has no sample."""
+        """Each area's sample mean or indicator, under any survey weights; NaN without a sample."""
         return self._direct[0]
 
     @property
     def direct_se(self) -> Array:
-        """The standard error of that mean under the design; a pooled one where that gives none."""
+        """The standard error of that under the design; a pooled one where the design gives none."""
         return self._direct[1]
 
     @cached_property
@@ -231,6 +343,8 @@ class UnitData:
         """What every model-based result from these data should be read with."""
         if self._population is None and self.design.p_within:
             return ["the MSE ignores that covariate means come from the sample"]
+        if "population_excludes_sample" in self.options and (count := np.isinf(self.N).sum()):
+            return [f"the records stand in for the population of {count:,} area(s)"]
         return []
 
     @property
@@ -252,6 +366,7 @@ class UnitData:
     def area_columns(self) -> pd.DataFrame:
         """The columns of the population and the sample that have one value an area, by id."""
         without = (self.response, self.options.get("weights"), *listed(self.options.get("fpc")))
+        without += (self.options.get("counts"),)
         return area_columns(self._sample, self._population, self.ids, without).copy()
 
     def area_table(self, column: str) -> Table:
@@ -276,11 +391,11 @@ class UnitData:
 
     @property
     def model_scale(self) -> UnitData:
-        """These data as the methods see them, which is as they are."""
+        """These data as they are. Methods apply any transform themselves; see `linear`."""
         return self
 
     def to_original_scale(self, values: ArrayLike) -> Array:
-        """Return `values` as they are, since the model holds on the original scale."""
+        """Return `values` as they are, since results are on the original scale."""
         return np.asarray(values, dtype=float)
 
     def with_response(self, y: ArrayLike) -> UnitData:
@@ -294,6 +409,9 @@ class UnitData:
         if (bad := ~np.isfinite(values)).any():
             areas = self.ids[np.unique(self.design.grouping.area[bad])]
             raise DataError(f"y is not finite for records of {name_areas(areas)}. Fill them in.")
+        check_domain(
+            values, self._sample if self._rows is None else self.records, "y", self.options
+        )
         kept = {name: x for name, x in vars(self).items() if name in ("is_clustered", "clusters")}
         return self._with(y=values, _replaced=True, **kept)
 
@@ -307,7 +425,7 @@ class UnitData:
 
     def direct_estimates(self, y: Array) -> DirectEstimates:
         """Return the direct estimates that other responses, (..., n_units), would give."""
-        return direct_estimates(self.design, y, self.survey)
+        return direct_estimates(self.design, self.linearised(y), self.survey)
 
     def take(self, rows: Array) -> UnitData:
         """Return the records at the positions `rows`, as a sample of the same population."""
@@ -315,6 +433,8 @@ class UnitData:
         grouping = Grouping.of(design.grouping.area[rows], len(self.ids))
         if self._population is None:
             raise DataError("Only data with a population table can be subsampled. Give one.")
+        if self.census is not None and "population_excludes_sample" in self.options:
+            raise DataError("A population that excludes the sample cannot be subsampled.")
         taken = self._with(
             design=UnitDesign.of(
                 design.X[rows], design.X_population, design.names, grouping, self.N
@@ -339,7 +459,8 @@ class UnitData:
 
         The variances are those of the design, and carry their degrees of freedom, so that methods
         allow for their error. Without a design, each area counts as a stratum. A response of 0
-        and 1 gives binomial data. Columns with one value an area, such as names, are carried along.
+        and 1 gives binomial data, and so does a head count. Any other indicator gives its direct
+        estimates. Columns with one value an area, such as names, are carried along.
 
         Parameters
         ----------
@@ -364,7 +485,10 @@ class UnitData:
     def keywords(self) -> dict[str, str]:
         """Return, as Python code, the keywords that build these data from their table."""
         tables = {} if self._population is None else {"population": "population"}
-        return tables | {name: repr(value) for name, value in self.options.items() if value}
+        given = {k: x for k, x in self.options.items() if x is not None and x is not False}
+        return tables | {
+            k: self.indicator.name if callable(x) else repr(x) for k, x in given.items()
+        }
 
     def numbers(self) -> list[Array]:
         """Return all the numbers that a fit depends on."""
@@ -372,11 +496,30 @@ class UnitData:
         numbers = [self.y, design.X, design.grouping.area, design.X_population, design.N]
         if self.survey is not None:
             numbers += [self.survey.weights, *(x for stage in self.survey.stages for x in stage)]
+        if (census := self.census) is not None:
+            target = [
+                self.indicator.describe(),
+                self.scale.describe(),
+                "population_excludes_sample" in self.options,
+            ]
+            numbers += [
+                census.X,
+                census.area,
+                census.sizes,
+                np.frombuffer(repr(target).encode(), np.uint8),
+            ]
         return [*numbers, *(self.patterns or ())]
 
     def to_state(self) -> dict[str, Any]:
         """Return what `from_state` needs, for storage."""
-        design = self.design
+        design, further = self.design, dict[str, Any]()
+        if self.patterns is not None:
+            further["patterns"] = self.patterns._asdict()
+        if self.census is not None:
+            further["census"] = {f.name: getattr(self.census, f.name) for f in fields(Census)}
+            further["line"] = self.line
+            if self.indicator.kind == "own":  # The function itself is not saved.
+                further["direct"] = self._direct
         return {
             "formula": self.formula,
             "ids": self.ids,
@@ -390,7 +533,7 @@ class UnitData:
             "names": design.names,
             "area": design.grouping.area,
             "N": design.N,
-        } | ({} if self.patterns is None else {"patterns": self.patterns._asdict()})
+        } | further
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> UnitData:
@@ -404,18 +547,22 @@ class UnitData:
             y=read_only(state["y"]),
             survey=_survey(state["sample"], state["options"], grouping),
             patterns=Patterns(**state["patterns"]) if "patterns" in state else None,
+            census=Census(**state["census"]) if "census" in state else None,
+            line=state.get("line"),
             _sample=state["sample"],
             _population=state["population"],
             _rows=None,
             _replaced=False,
         )
+        if "direct" in state:
+            vars(data)["_direct"] = state["direct"]
         return data
 
     def __repr__(self) -> str:
-        p = self.design.p
+        p, target = self.design.p, "" if self.census is None else f"; {self.indicator.describe()}"
         return (
             f"UnitData({self.formula!r}: {len(self.y):,} units, {len(self.ids):,} areas, "
-            f"{self.design.m:,} sampled, {p} coefficient{'s' if p > 1 else ''})"
+            f"{self.design.m:,} sampled, {p} coefficient{'s' if p > 1 else ''}{target})"
         )
 
     @cached_property
@@ -446,20 +593,36 @@ def _model_fields(
             f"{records.where(other)}. Recode it, as I({event}) does on the left of the formula, "
             "or leave sampling out."
         )
+    predicts_units = check_population(options, has_units=table is not None and not options["size"])
+    check_domain(y, records, model.response or model.columns[0], options)
     matrix = model.model_matrix(records)
-    known = describe_population(table, options["size"], records, model, matrix)
+    known = describe_population(table, options, records, model, matrix)
     X, means, names = matrix.X, known.means, matrix.names
     if options["center"]:
         X, means, names = centre(matrix, known)
+    design = UnitDesign.of(X, means, names, known.grouping, known.N)
+    survey, line, patterns = _survey(records, options, known.grouping), None, None
+    census = known.units(matrix, centred=options["center"]) if logistic or predicts_units else None
+    if census is not None and logistic:
+        if "population_excludes_sample" in options:
+            census = census.with_rows(X, known.grouping.area, np.ones(len(X), int), len(known.ids))
+        patterns, census = Patterns.of(census), None
+    elif census is not None:
+        weights = np.ones(len(y)) if survey is None else survey.weights
+        line = options.get("line", LINE_SHARE * weighted_median(y, weights))
+        check_line(Indicator.of(options.get("indicator", "mean"), line), options)
+        doubt_covariates(census.compare(design, survey), survey)
     return {
         "formula": model.text,
         "ids": known.ids,
-        "design": UnitDesign.of(X, means, names, known.grouping, known.N),
+        "design": design,
         "y": read_only(y),
         "response": model.response,
         "options": options,
-        "survey": _survey(records, options, known.grouping),
-        "patterns": known.patterns(matrix, centred=options["center"]) if logistic else None,
+        "survey": survey,
+        "patterns": patterns,
+        "census": census,
+        "line": line,
         "_sample": records,
         "_population": table,
         "_rows": None,

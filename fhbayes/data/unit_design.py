@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -67,6 +67,10 @@ class Grouping:
     def deviations(self, values: Array) -> Array:
         """Take its area's mean off each value."""
         return values - self.means(values).take(self.area, axis=-1)
+
+    def members(self) -> list[Array]:
+        """Return the positions of each area's units."""
+        return np.split(self._order, np.cumsum(self.counts)[:-1])
 
     def _spread(self, filled: Array) -> Array:
         result = np.zeros((*filled.shape[:-1], len(self.counts)))
@@ -248,6 +252,20 @@ class UnitDesign:
         residuals = -b @ self.Q_sample.T
         residuals[:, self.sampled] += statistics.means
         return residuals
+
+    def kernel_arrays(
+        self, statistics: Statistics
+    ) -> tuple[Array, Array, Array, Array, Array, Array]:
+        """Return the first arguments of the kernels, in one layout so that they compile once."""
+        plain = partial(np.require, dtype=float, requirements=["C", "W"])
+        return (
+            plain(self.Q_sample[self.sampled].T),
+            1 / self.n[self.sampled],
+            plain(self.within_scale),
+            plain(statistics.means),
+            plain(statistics.contrasts),
+            plain(statistics.squares),
+        )
 
     def summarise(self, y: Array) -> Statistics:
         """Reduce responses, (n_rows, n_units), to their sufficient statistics."""

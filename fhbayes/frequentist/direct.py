@@ -159,7 +159,8 @@ class SampleMean(Direct):
         return (
             "The sample mean, with the finite population correction and a normal interval; under a "
             "survey design, the weighted mean with its design-based variance and a t interval. "
-            "A share of binomial records has a Jeffreys interval on the effective sample size."
+            "A share of binomial records has a Jeffreys interval on the effective sample size, as "
+            "has a head count. Any other indicator has its linearised variance (Deville 1999)."
         )
 
     def fit(self, data: Data, *, level: float = 0.95, rng: Seed = None) -> Fit:
@@ -190,9 +191,13 @@ class SampleMean(Direct):
     def _ends(
         self, data: UnitData, y: Array, direct: DirectEstimates, level: float
     ) -> tuple[Array, Array]:
-        if data.sampling != "binomial-units":
+        if sampling_of(data).bounds != (0, 1):
             return _interval(direct.means, np.sqrt(direct.usable), _freedom(data, direct)[1], level)
-        n = np.apply_along_axis(data.survey.effective_sizes, -1, y) if data.survey else None
+        n = (
+            np.apply_along_axis(data.survey.effective_sizes, -1, data.linearised(y))
+            if data.survey
+            else None
+        )
         return _jeffreys(data, np.clip(direct.means, 0, 1), level, n)
 
     def _df(self, data: Data) -> Array | None:
@@ -309,5 +314,10 @@ def _linear_records(data: Data) -> UnitData:
         raise Unavailable(
             "The fixed-effects estimator has no logistic form. For records with "
             "sampling='binomial', the nearest method that does not shrink is 'direct'."
+        )
+    if data.sampling == "indicator-units":
+        raise Unavailable(
+            "The fixed-effects estimator has no form for an indicator or a transformed response. "
+            "The nearest method that does not shrink is 'direct'."
         )
     return require_units(data, "The fixed-effects estimator")

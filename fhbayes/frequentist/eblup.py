@@ -321,6 +321,8 @@ class EBLUP(_Predictor):
             with suppress(DataError):
                 mse = "bootstrap" if self.mse == "taylor" else self.mse
                 return LogisticEBP(self.estimator, mse=mse, interval=self.interval)  # type: ignore[arg-type]
+        if type(self) is EBLUP and data.sampling == "indicator-units":
+            return _for_indicator(self, registry.settings(self))
         if type(self) is EBLUP and sampling_of(data).has_records:
             with suppress(DataError):
                 return self._on_records()
@@ -337,8 +339,8 @@ class EBLUP(_Predictor):
         return UnitEBLUP(self.estimator, mse=self.mse, interval=self.interval)  # type: ignore[arg-type]
 
     def _refusal(self, data: Data) -> str:
-        if data.sampling == "binomial-units":
-            return _NO_LOGISTIC_FORM
+        if data.sampling in _NO_FORM:
+            return _NO_FORM[data.sampling]
         if not sampling_of(data).has_records:
             return (
                 f"The EBLUP cannot fit data whose sampling model is {data.sampling!r}. Give "
@@ -433,14 +435,24 @@ class UnitEBLUP(_Predictor):
             f"{_UNIT_MSES[mse_name(self.mse)]}; and {interval}."
         )
 
+    def counterpart(self, data: Data) -> Method:
+        """Return the empirical best predictor of these settings, if the data have an indicator."""
+        if (
+            type(self) is not UnitEBLUP
+            or data.sampling != "indicator-units"
+            or self.predictor != "sam"
+        ):
+            return self
+        return _for_indicator(self, {k: getattr(self, k) for k in ("estimator", "mse", "interval")})
+
     def target(self, design: UnitDesign) -> Target:
         """Return what this method predicts."""
         return _PREDICTORS[self.predictor][0](design)
 
     def _refusal(self, data: Data) -> str:
         require_units(data, "The EBLUP of the nested error model")
-        if data.sampling == "binomial-units":
-            return _NO_LOGISTIC_FORM
+        if data.sampling in _NO_FORM:
+            return _NO_FORM[data.sampling]
         return f"The nested error EBLUP cannot fit records of the sampling model {data.sampling!r}."
 
 
@@ -448,6 +460,18 @@ _NO_LOGISTIC_FORM = (
     "This method has no logistic form. For records with sampling='binomial', the nearest that work "
     "are 'reml', 'ml', 'aml', 'mix' and 'pb', with independent effects and a bootstrap MSE."
 )
+NO_INDICATOR_FORM = (
+    "This method has no form for an indicator or a transformed response. The nearest that work are "
+    "'reml', 'ml', 'aml', 'mix' and 'pb', with independent effects and a bootstrap MSE."
+)
+_NO_FORM = {"binomial-units": _NO_LOGISTIC_FORM, "indicator-units": NO_INDICATOR_FORM}
+
+
+def _for_indicator(method: Method, settings: dict[str, Any]) -> Method:
+    try:
+        return registry.load("IndicatorEBP")(**settings)
+    except DataError:
+        return method
 
 
 @dataclass(frozen=True)

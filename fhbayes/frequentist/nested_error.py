@@ -75,6 +75,18 @@ class NestedErrorEngine(Engine):
         if (enumerated := self.target.weight == 0).any():
             self.estimate[:, enumerated] = design.grouping.means(batch.y)[:, enumerated]
 
+    def refitted(self, y: Array) -> tuple[Array, Array, UnitEstimates]:
+        """Fit other responses; return the predictions, their coefficients, and the variances."""
+        statistics = self.design.summarise(y)
+        found = estimate_units(self.design, statistics, self.estimator)
+        estimate, b = self._predict(y, statistics, found)
+        return estimate, statistics.start + b, found
+
+    def _predict(
+        self, y: Array, statistics: Statistics, fitted: UnitEstimates
+    ) -> tuple[Array, Array]:
+        return predict(self.design, self.target, statistics, fitted), fitted.b
+
     def blup_mse(self, fitted: UnitEstimates) -> Array:
         return self._in_chunks(blup_mse, fitted)
 
@@ -106,7 +118,7 @@ class NestedErrorEngine(Engine):
     def refit(self, row: int, size: int, effects: Family, *, floor: bool) -> Refits:
         design, target, rng, one = self.design, self.target, self.stream(row), slice(row, row + 1)
         fitted, least = (self._floored[one], self._floor) if floor else (self.fitted[one], 0.0)
-        family, variance = self._family(one, effects), fitted.error_variance[0]
+        family, variance = self.family(one, effects), fitted.error_variance[0]
         n_areas, error_sd = len(design.n), 1 / np.sqrt(np.maximum(design.n, 1))
 
         def tiles() -> Iterator[Tile]:
@@ -141,11 +153,11 @@ class NestedErrorEngine(Engine):
         refits.parameters += [] if least else [found]
         return slice(None), errors.T, cox_mse(self.design, self.target, found, self.n).T
 
-    def _shown(self) -> UnitEstimates:
+    def shown(self) -> UnitEstimates:
         """Return the estimates with the coefficients that the predictor uses."""
         return self.fitted
 
-    def _family(self, one: slice, effects: Family) -> Family:
+    def family(self, one: slice, effects: Family) -> Family:
         """Return `effects` with any shape that was left out estimated from the mean residuals."""
         if getattr(effects, "is_fixed", True):
             return effects
@@ -163,7 +175,7 @@ class NestedErrorEngine(Engine):
         )
         diagnostics |= {"weighted": True} if self.weighted else {}
         table = partial(
-            nested_error_parameters, design, self.statistics, self._shown(), level, self.estimator
+            nested_error_parameters, design, self.statistics, self.shown(), level, self.estimator
         )
         return unit_shrinkage(design, fitted.ratio, self.n)[0], table, diagnostics
 

@@ -7,7 +7,6 @@ shrinkage factor is B_i = 1/(1 + n_iλ) = 1 − γ_i, which is 1 for an area wit
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -115,7 +114,7 @@ def solve(design: UnitDesign, statistics: Statistics, ratio: Array) -> Solution:
     """Fit the coefficients of each row at its own ratio σ_α²/σ_e²."""
     from fhbayes.kernels import unit
 
-    return Solution(*unit.solve(*_kernel_arrays(design, statistics), ratio))
+    return Solution(*unit.solve(*design.kernel_arrays(statistics), ratio))
 
 
 def log_likelihood(design: UnitDesign, fitted: UnitEstimates) -> Array:
@@ -139,22 +138,7 @@ def _search(design: UnitDesign, statistics: Statistics, likelihood: UnitLikeliho
         float(likelihood.adjustment == "ll"),
         float(likelihood.adjustment == "yl") / design.m,
     )
-    return unit.search(*_kernel_arrays(design, statistics), criterion)
-
-
-def _kernel_arrays(
-    design: UnitDesign, statistics: Statistics
-) -> tuple[Array, Array, Array, Array, Array, Array]:
-    # One memory layout for every caller, so that the kernel is compiled once.
-    plain = partial(np.require, dtype=float, requirements=["C", "W"])
-    return (
-        plain(design.Q_sample[design.sampled].T),
-        1 / design.n[design.sampled],
-        plain(design.within_scale),
-        plain(statistics.means),
-        plain(statistics.contrasts),
-        plain(statistics.squares),
-    )
+    return unit.search(*design.kernel_arrays(statistics), criterion)
 
 
 def predict(

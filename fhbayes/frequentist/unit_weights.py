@@ -118,7 +118,7 @@ class WeightedEngine(NestedErrorEngine):
         """Draw every record's error, since the weighted means are not among the statistics."""
         design, target, rng, one = self.design, self.target, self.stream(row), slice(row, row + 1)
         fitted, least = (self._floored[one], self._floor) if floor else (self.fitted[one], 0.0)
-        family, variance = self._family(one, effects), fitted.error_variance[0]
+        family, variance = self.family(one, effects), fitted.error_variance[0]
 
         def tiles() -> Iterator[Tile]:
             with progress("Bootstrap", size) as advance:
@@ -137,7 +137,7 @@ class WeightedEngine(NestedErrorEngine):
         refits = Refits(size, tiles())
         return refits
 
-    def _shown(self) -> UnitEstimates:
+    def shown(self) -> UnitEstimates:
         return replace(
             self.fitted, b=self.b, unit_covariance=self._covariance(self.fitted.ratio)[2]
         )

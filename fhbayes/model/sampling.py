@@ -78,6 +78,8 @@ class Sampling:
     compared, audited, estimators : tuple of str
         The presets that `compare` and `audit` run by default, and those that `sensitivity` sets
         against REML.
+    error_shapes : tuple of str
+        The families of the records' errors that `sensitivity` sets against normal ones.
     bounds : (float, float)
         The range of the areas' true values, within which all results are kept.
     has_records : bool
@@ -94,6 +96,7 @@ class Sampling:
     compared: ClassVar[tuple[str, ...]] = ("direct", "bayes-normal", "bayes-t", "bayes-skew")
     audited: ClassVar[tuple[str, ...]] = ("direct", "bayes-normal")
     estimators: ClassVar[tuple[str, ...]] = ()
+    error_shapes: ClassVar[tuple[str, ...]] = ()
     bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     has_records: ClassVar[bool] = False
     simulated: ClassVar[str] = ""
@@ -205,18 +208,18 @@ class Sampling:
 
 def sampling_of(data: Data) -> Sampling:
     """Return the sampling model that the data name."""
-    return (registry.find(data.sampling, "sampling") or Sampling)(data)
+    return _kind(data.sampling)(data)
 
 
 def in_range(values: Array, data: Data) -> Array:
     """Clip estimates, ends of intervals or draws to the `bounds` of the data's sampling model."""
-    low, high = _bounds(data.sampling)
+    low, high = sampling_of(data).bounds
     return values if low == -np.inf else np.clip(values, low, high)
 
 
 @cache
-def _bounds(word: str) -> tuple[float, float]:
-    return (registry.find(word, "sampling") or Sampling).bounds
+def _kind(word: str) -> type[Sampling]:
+    return registry.find(word, "sampling") or Sampling
 
 
 def check_sampling(sampling: str | None) -> str | None:

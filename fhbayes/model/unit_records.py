@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -30,12 +30,21 @@ class UnitRecords(Sampling):
 
     parameters = ("error_variance",)
     has_records = True
-    compared = (
+    compared: ClassVar[tuple[str, ...]] = (
         *("direct", "reml", "sam-lw", "clp-lw", "clp-pr", "fixed-composite", "fixed-synthetic"),
         *("bayes-normal", "bayes-t", "bayes-skew"),
     )
-    audited = ("direct", "reml", "mix", "pb", "sam-lw", "clp-lw", "clp-pr", "fixed-composite")
-    estimators = ("aml", "mix", "ml")
+    audited: ClassVar[tuple[str, ...]] = (
+        "direct",
+        "reml",
+        "mix",
+        "pb",
+        "sam-lw",
+        "clp-lw",
+        "clp-pr",
+        "fixed-composite",
+    )
+    estimators: ClassVar[tuple[str, ...]] = ("aml", "mix", "ml")
     simulated = (
         "Each replicate draws independent errors for the same sampled units. If they come in "
         "clusters, the audit sees that only when the data name them (clusters)."

@@ -304,7 +304,11 @@ def _benchmark_fit(fit: Fit, constraint: Constraint, n_resamples: int, rng: Seed
             "add up. Use a method with a model."
         )
     transform, bounds = fit.data.transform, sampling_of(fit.data).bounds
-    low, high = TRANSFORMS[transform].bounds if transform else bounds
+    low, high = (
+        TRANSFORMS[transform].bounds
+        if transform and fit.data.model_scale is not fit.data
+        else bounds
+    )
     if bounds == (0, 1) and constraint.adjustment == "ratio":
         constraint = replace(constraint, of_shares=True)
     estimate = constraint.adjust(fit.estimate, fit.se)

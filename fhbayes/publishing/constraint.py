@@ -125,7 +125,8 @@ class Constraint:
             a = _direct_weights(data, survey, region, w, weights is not None)
             if survey is not None:
                 gapped = np.bincount(region, absent) > 0
-                variances = gapped * _design_variances(survey, data.y, region, a)
+                y = getattr(data, "linearised", np.asarray)(data.y)
+                variances = gapped * _design_variances(survey, y, region, a)
         targets = np.bincount(region, (w if a is None else a) * np.nan_to_num(data.direct))
         return cls(regions, region, w, targets, adjustment, internal, a, variances)
 

@@ -237,6 +237,8 @@ def _model_note(data: Data) -> str:
     note = f"Model: {data.formula}"
     if transform := data.transform:
         note += f", on the {transform} scale"
+    if getattr(data, "census", None) is not None:
+        note += f". {sampling_of(data).describe().removesuffix('.')}"
     if smooth := data.smooth:
         note += f", with smoothed ({smooth}) sampling variances"
     return f"{note}."

@@ -84,7 +84,9 @@ def combine_draws(fit: Fit, matrix: Array, seed: int, *, centred: bool = False) 
 def without_moments(fit: Fit) -> Array:
     """Mark the areas whose estimate is a median, since their posterior has no mean or variance."""
     is_posterior = (fit.model_scale or fit).idata is not None
-    return ~fit.data.sampled & (is_posterior and not fit.model.has_variance)
+    wild = ~fit.data.sampled & (is_posterior and not fit.model.has_variance)
+    wild[fit.diagnostics.get("without_moments", [])] = True
+    return wild
 
 
 def seed_of(fit: Fit, rng: Seed) -> int:

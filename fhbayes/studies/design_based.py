@@ -15,6 +15,7 @@ from fhbayes.arrays import Array, read_only
 from fhbayes.data import UnitData
 from fhbayes.data.model_matrix import ModelFormula
 from fhbayes.data.survey_design import DesignColumns, crossed_codes, label_codes
+from fhbayes.data.unit_options import CENSUS_OPTIONS, TARGET_OPTIONS
 from fhbayes.errors import DataError, FHBayesWarning, check_count, name_areas
 from fhbayes.reading import Source, Table
 from fhbayes.results import Batch
@@ -35,8 +36,10 @@ _WEIGHTS, _FPC = "survey_weight", ["fpc_stage_1", "fpc_stage_2"]
 class DesignScenario:
     """A fixed population, from which each replicate draws a new sample.
 
-    The methods are judged against the population's own area means. No model is assumed to be
-    true. A sample that cannot be fitted, as when it misses a category, counts as a failure of every
+    The methods are judged against the population's own area means or indicators. No model is
+    assumed to be true.
+
+    A sample that cannot be fitted, as when it misses a category, counts as a failure of every
     method. For ``summary(by="effect")``, an area's effect is its mean residual from the least
     squares regression in the whole population, standardised over the areas.
 
@@ -71,12 +74,13 @@ class DesignScenario:
         A label an area, for ``summary(by="group")``. By default areas go by their sample size, or
         by their population size where the sample size varies.
     **options
-        Further keywords of `UnitData`, such as `sampling`, `lonely` and `sheet`.
+        Further keywords of `UnitData`, such as `sampling`, `indicator` and `sheet`. A poverty line
+        that is left out is that of the whole population, in every sample.
 
     Attributes
     ----------
     census : UnitData
-        The whole population as a sample. Its `direct` holds the true means.
+        The whole population as a sample. Its `direct` holds the true values.
     data : UnitData
         One of the samples.
     sample_varies : bool
@@ -126,6 +130,8 @@ class DesignScenario:
         columns |= {f.name: options.pop(f.name) for f in fields(DesignColumns) if f.name in options}
         columns = {name: value for name, value in columns.items() if value is not None}
         _check_arguments(sample_sizes, units_per_cluster, design, columns)
+        if given := sorted(name for name in CENSUS_OPTIONS if options.get(name)):
+            raise DataError(f"Samples are drawn from a list of all units, so leave {given[0]} out.")
         census = UnitData(
             population, formula, area=area, population=population, center=center, **options
         )
@@ -162,6 +168,8 @@ class DesignScenario:
             found["design"] = [self._design, dict(self._columns), self.data.numbers()]
         if "sampling" in self.census.options:
             found["sampling"] = self.census.options["sampling"]
+        if self.census.census is not None:
+            found["target"] = {k: x for k, x in self.census.options.items() if k in TARGET_OPTIONS}
         return found
 
     @property
@@ -206,7 +214,7 @@ class DesignScenario:
             return self._with_design(found, Table(sample, census.options["area"]))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FHBayesWarning)
-            options = {**census.options, **self._columns}
+            options = {**census.options, **self._columns, "line": census.line}
             return UnitData(sample, census.formula, population=self._frame, **options)
 
     def _rows_of(self, sample: pd.DataFrame) -> Array | None:
@@ -227,6 +235,7 @@ class DesignScenario:
         state = self.census.to_state()
         state |= {name: state[name][rows] for name in ("y", "X", "area")}
         state["options"] |= self._columns
+        state.pop("direct", None)
         return UnitData.from_state(state | {"sample": records})
 
 
@@ -282,7 +291,7 @@ class _Stages(NamedTuple):
 
 def _population_effects(census: UnitData) -> Array:
     """Return the areas' mean residuals with mean 0 and variance 1; zeros if they are rounding."""
-    X, y = census.design.X, census.y
+    X, y = census.design.X, census.scale.forward(census.y)
     X = X / np.linalg.norm(X, axis=0)
     residuals = y - X @ np.linalg.lstsq(X, y, rcond=None)[0]
     effects = np.bincount(census.design.grouping.area, residuals) / census.n

@@ -182,6 +182,8 @@ def _methods(
                 methods[f"bayes-{name}"] = Bayes(law, draws=draws)
             except DataError as error:
                 warn(f"{name} gets a bootstrap interval but no posterior. {error}", RefusedWarning)
+    for name in sampling_of(data).error_shapes:
+        methods[f"bayes-{name}-errors"] = Bayes(errors=name, draws=draws)
     usual = {label: methods[label] for label in ("reml", "pb", "bayes-normal")}
     if has_covariate_errors(data):
         # No bootstrap allows for those errors, so one is kept only where there is no posterior.

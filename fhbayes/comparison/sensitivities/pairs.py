@@ -40,6 +40,19 @@ def estimator_pairs(fits: Mapping[str, Fit]) -> list[Pair]:
     return _allowing_for_sampling(fits, _pairs(fits, "estimator", "reml"))
 
 
+def error_pairs(fits: Mapping[str, Fit]) -> list[Pair]:
+    """Pair each posterior whose records have other errors with the same under normal errors."""
+    parts = {
+        k: _split(x.method, "errors")
+        for k, x in fits.items()
+        if x.converged and isinstance(x.method, Bayes)
+    }
+    normal = {rest: label for label, (errors, rest) in reversed(parts.items()) if not errors}
+    return [
+        Pair(normal[rest], k) for k, (errors, rest) in parts.items() if errors and rest in normal
+    ]
+
+
 def sampling_pairs(fits: Mapping[str, Fit]) -> list[Pair]:
     """Pair each fit that treats the variances as known with the same method that does not.
 
@@ -138,7 +151,7 @@ def _settings(value: Any, name: str = "") -> list[tuple[str, Any]]:
         return [(name, "taylor")]
     if name == "structure":  # Its repr may leave out what it holds.
         return [(name, digest(value))]
-    if name in ("effects", "estimator") or not is_dataclass(value):
+    if name in ("effects", "errors", "estimator") or not is_dataclass(value):
         return [(name, value)]
     inner = {k: x for k, x in registry.settings(value).items() if k not in registry.EFFORT}
     nested = [item for key, each in inner.items() for item in _settings(each, key)]

@@ -27,6 +27,7 @@ from fhbayes.comparison.sensitivities.evidence import Evidence, LooScore, gains_
 from fhbayes.comparison.sensitivities.noise import Noise
 from fhbayes.comparison.sensitivities.pairs import (
     Pair,
+    error_pairs,
     estimator_pairs,
     family_pairs,
     is_posterior,
@@ -87,6 +88,11 @@ class Sensitivity(Displayed):
         return estimator_pairs(self.fits)
 
     @handed_out
+    def error_pairs(self) -> list[Pair]:
+        """The labels, (reference, method), of the posteriors that differ in the records' errors."""
+        return error_pairs(self.fits)
+
+    @handed_out
     def sampling_pairs(self) -> list[Pair]:
         """The labels, (reference, method), where the second treats the variances as known."""
         return sampling_pairs(self.fits)
@@ -127,6 +133,7 @@ class Sensitivity(Displayed):
             (varied, *pair): _with_flags(self._measures[pair], self._margins[pair])
             for varied, pairs in (
                 ("family", self.family_pairs),
+                ("errors", self.error_pairs),
                 ("estimator", self.estimator_pairs),
                 ("sampling", self.sampling_pairs),
             )
@@ -239,7 +246,7 @@ class Sensitivity(Displayed):
 
     @cached_property
     def _paired(self) -> dict[Pair, tuple[tuple[Fit, Fit], tuple[Noise, Noise]]]:
-        pairs = self.family_pairs + self.estimator_pairs + self.sampling_pairs
+        pairs = self.family_pairs + self.error_pairs + self.estimator_pairs + self.sampling_pairs
         noise = {label: Noise.of(self.fits[label]) for label in set().union(*pairs)}
         return {Pair(a, b): ((self.fits[a], self.fits[b]), (noise[a], noise[b])) for a, b in pairs}
 

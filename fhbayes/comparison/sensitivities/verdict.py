@@ -27,6 +27,7 @@ from fhbayes.comparison.sensitivities.pairs import (
     is_own_model,
     is_posterior,
 )
+from fhbayes.comparison.sensitivities.unit_errors import error_findings, fit_findings, misfit_advice
 from fhbayes.model.sampling import declared_samplings, sampling_of
 
 if TYPE_CHECKING:
@@ -51,6 +52,8 @@ def findings(analysis: Sensitivity) -> dict[str, str]:
         "Families": _families(analysis) + _limits(analysis) + _unreliable(analysis),
         "Areas": _areas(analysis),
         "Decisions": _decisions(analysis),
+        "Unit errors": error_findings(analysis),
+        "Fit of the indicator": fit_findings(analysis),
         "Estimator of A": _estimators(analysis),
         "Sampling variances": _sampling(analysis),
         "Left out": _left_out(analysis),
@@ -341,6 +344,8 @@ def _left_out(analysis: Sensitivity) -> list[str]:
 
 
 def _advice(analysis: Sensitivity) -> list[str]:
+    if advice := misfit_advice(analysis):
+        return advice
     if not analysis.family_pairs:
         zero = ["Do not report intervals that rest on A = 0."] if _at_zero(analysis) else []
         return [*zero, "Run a sensitivity analysis before you report any of these intervals."]

@@ -41,13 +41,15 @@ def plot_sensitivity(
     Parameters
     ----------
     result : Comparison or Sensitivity
-    varied : {"family", "estimator", "sampling"}
+    varied : {"family", "errors", "estimator", "sampling"}
         Show the changes with the family of the effects, with the estimator of A, or with treating
         the sampling variances as known.
     """
     analysis = analysis_of(result)
-    if varied not in ("family", "estimator", "sampling"):
-        raise DataError(f"varied must be 'family', 'estimator' or 'sampling'; got {varied!r}.")
+    if varied not in ("family", "errors", "estimator", "sampling"):
+        raise DataError(
+            f"varied must be 'family', 'errors', 'estimator' or 'sampling'; got {varied!r}."
+        )
     changes = analysis.changes[analysis.changes["varied"] == varied]
     if changes.empty:
         raise DataError(f"No two converged fits differ in the {varied} alone. Use fb.sensitivity.")

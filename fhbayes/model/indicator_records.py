@@ -1,0 +1,159 @@
+"""Survey records that follow the nested error model on some scale, for an indicator of a census."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from fhbayes.arrays import Array
+from fhbayes.effects import Family, sample_family
+from fhbayes.errors import DataWarning, name_areas, warn
+from fhbayes.model.census_prediction import Draws, simulate_indicators
+from fhbayes.model.indicator_misfit import Misfit
+from fhbayes.model.sampling import AreaMeans, Sampling
+from fhbayes.model.unit_records import UnitRecords
+
+MISFIT = "the model does not reproduce the indicator in the records"
+ODD_ERRORS = "the records' errors depart from the model in shape or in spread"
+WIDENED = "the MSEs and intervals are widened"
+TOO_SHORT = "the intervals may be too short"
+EXTRAPOLATES = "the model extrapolates far beyond the sample"
+"""Parts of a fit's notes, by which the verdict knows what was found."""
+
+_FAR = 10.0
+"""A census unit is far out if its median is this many times the largest response of the records."""
+
+
+@dataclass(frozen=True, eq=False)
+class IndicatorRecords(UnitRecords):
+    """T(y_ij) = x_ij'β + u_i + e_ij. The true value is the indicator of all units in the area."""
+
+    compared = (
+        *("direct", "reml", "pb", "bayes-normal", "bayes-t", "bayes-skew"),
+        *("bayes-t-errors", "bayes-skew-errors"),
+    )
+    audited = ("direct", "reml")
+    estimators = ("aml", "ml")
+    error_shapes = ("t", "skew")
+    simulated = (
+        "Each replicate draws independent normal errors for the records and for the census, on the "
+        "fitted scale. So the audit does not show what a wrong transform, clusters or other errors "
+        "do; a design-based study (fb.DesignScenario) does."
+    )
+
+    pymc_term = Sampling.pymc_term
+
+    @property
+    def bounds(self) -> tuple[float, float]:  # type: ignore[override]
+        """The range of the indicator."""
+        return self.data.indicator.bounds
+
+    def describe(self) -> str:
+        data, options = self.data, self.data.options
+        added = "population_excludes_sample" in options
+        estimated = " and the ".join(data.estimated_scale)
+        return (
+            f"{super().describe()} The model holds for {data.scale.describe()}"
+            + f"; the {estimated} came from REML, and then counted as known" * bool(estimated)
+            + f". The target is each area's {data.indicator.describe()}, with "
+            + (
+                "the records as observed and every other unit"
+                if added
+                else "every unit of the population"
+            )
+            + " predicted (Molina & Rao 2010)."
+            + " The line is 60% of the survey's weighted median, and counts as fixed."
+            * (data.indicator.order is not None and "line" not in options)
+        )
+
+    def size(self) -> tuple[str, list[str]]:
+        return f"the {self.data.indicator.describe()}, from {super().size()[0]}", []
+
+    def normal_approximation(self) -> UnitRecords:
+        return UnitRecords(self.data.linear(clusters=False))
+
+    def area_means(self, beta: Array, values: Mapping[str, float]) -> AreaMeans:
+        """The likelihood is that of the response itself, so that scales can be compared."""
+        means = self.normal_approximation().area_means(beta, values)
+        jacobian = self.data.scale.log_jacobian(self.data.y)
+        return means._replace(log_likelihood=means.log_likelihood + jacobian)
+
+    def record_errors(self, beta: Array, effects: Array, values: Mapping[str, float]) -> Array:
+        return self.normal_approximation().record_errors(beta, effects, values)
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            "n_units": len(self.data.y),
+            "design": [self.data.sampling, *self.data.numbers()[1:]],
+        }
+
+    def simulate(
+        self,
+        beta: Array,
+        effects: Array,
+        values: Mapping[str, float],
+        errors: Family,
+        rng: np.random.Generator,
+    ) -> tuple[Array, Array]:
+        data, design, sd = self.data, self.data.design, np.sqrt(values["error_variance"])
+        t = design.X @ beta + effects[:, design.grouping.area]
+        y = data.scale.inverse(t + sd * sample_family(errors, t.shape, rng))
+        if data.power is not None:  # A record at the end of the range could not be transformed.
+            y = np.where(y + data.shift > 0, y, (data.y.min() - data.shift) / 2)
+        draws = Draws(np.tile(beta, (len(y), 1)), effects, np.full(len(y), sd), y, errors)
+        return y, simulate_indicators(data, [data.indicator], draws, rng)[0]
+
+    def scale_rows(self, level: float) -> dict[str, list[float]]:
+        """Return the rows of `Fit.parameters` for a power or a shift that was estimated."""
+        data, rows = self.data, {}
+        for name in data.estimated_scale:
+            lower, upper = data.scale.interval(
+                data.design, data.y, name, data.estimated_scale, level
+            )
+            se = (upper - lower) / 2 / ndtri((1 + level) / 2)
+            rows[name + "_" * (name in data.design.names)] = [getattr(data, name), se, lower, upper]
+        return rows
+
+    def fit_notes(
+        self, beta: Array, sd: float, misfit: Misfit, *, widened: bool = False
+    ) -> list[str]:
+        """Warn of what makes a fit's indicator doubtful, and return the notes for its row."""
+        data, notes, name = self.data, [], self.data.indicator.name
+        if "shift" in data.estimated_scale:
+            notes.append(f"the response is shifted by {data.shift:.6g} before the transform")
+        if misfit.is_possible:
+            fault = MISFIT if misfit.is_clear else ODD_ERRORS
+            notes.append(f"{fault}, so {WIDENED if widened else TOO_SHORT}")
+            remedy = (
+                "The MSEs and the intervals are widened to allow for that, on average over areas."
+                if widened
+                else "These intervals may be too short; those of 'reml' are widened."
+            )
+            if misfit.is_clear or not widened:
+                warn(
+                    f"For {name!r}, {fault}, so the estimates may be biased. {remedy} "
+                    "fb.diagnose_units compares the transforms.",
+                    DataWarning,
+                )
+        if len(far := self._far_out(beta, sd)):
+            notes.append(f"{EXTRAPOLATES} in {len(far):,} area(s)")
+            warn(
+                f"In {name_areas(far)}, the model gives some units of the population over {_FAR:g} "
+                f"times the largest response in the sample, which distorts the indicator {name!r}. "
+                "Take the logarithm of skewed covariates, or choose another transform.",
+                DataWarning,
+            )
+        return notes
+
+    def _far_out(self, beta: Array, sd: float) -> Any:
+        """Return the areas with far-out units, if the indicator depends on the upper tail."""
+        data, census = self.data, self.data.census
+        if census is None or data.power is None or not data.indicator.needs_upper_tail:
+            return []
+        limit = data.scale.forward(np.array(_FAR * (data.y.max() + data.shift) - data.shift))
+        # Under a negative power, an error of a few standard deviations can reach infinity.
+        return data.ids[np.unique(census.area[census.X @ beta + 3 * sd * (data.power < 0) > limit])]
