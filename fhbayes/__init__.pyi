@@ -82,3 +82,7 @@ from .studies import reproduce as reproduce
 from .studies import simulate as simulate
 
 __version__: str
+from .model import BYM2 as BYM2
+from .model import SAR as SAR
+from .model import RaoYu as RaoYu
+from .model import Regions as Regions

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from fhbayes.arrays import Array
+from fhbayes.arrays import Array, chunks
 from fhbayes.bayes.area import FayHerriotPosterior, check_census
 from fhbayes.bayes.engine import BayesEngine, Posterior
 from fhbayes.bayes.exact import summarise_mixture
@@ -26,10 +26,10 @@ from fhbayes.data import AreaData
 from fhbayes.effects import Normal
 from fhbayes.effects.mixtures import NUMPY
 from fhbayes.errors import DataError
+from fhbayes.limits import check_limit
 from fhbayes.model import Model, Structure
 from fhbayes.model.correlated import Correlated
-from fhbayes.model.known_variances import KnownVariances
-from fhbayes.model.structures import square_root
+from fhbayes.model.known_variances import CorrelatedErrors, KnownVariances
 from fhbayes.progress import progress
 from fhbayes.results import tail_probabilities
 
@@ -39,6 +39,17 @@ masses of the odd and the even layers may differ. The lattice's error is about t
 """
 _REACH = 12.0
 _MOST_NODES = 50_000
+MOST_DRAWN = 2**27
+"""The limit on chains × draws × areas, since a fit with a structure holds all its draws."""
+
+_SCAN = {True: (-3.0, -1.5, -0.3), False: (-1.0, 0.2, 1.2, 2.4)}
+"""Where modes are first looked for: in the coordinates of a variance, and of a bounded one."""
+
+
+def check_draws(n_draws: int, data: AreaData) -> None:
+    """Refuse more draws of the areas than a fit can hold."""
+    remedy = "Ask for fewer draws, or use the EBLUP with this structure."
+    check_limit(n_draws * len(data.ids), MOST_DRAWN, "The draws times the areas are {}", remedy)
 
 
 class CorrelatedPosterior(BayesEngine[AreaData]):
@@ -46,9 +57,14 @@ class CorrelatedPosterior(BayesEngine[AreaData]):
 
     @staticmethod
     def takes(model: Model) -> bool:
-        return type(model.sampling) is KnownVariances and model.family == Normal()
+        return (
+            type(model.sampling) in (KnownVariances, CorrelatedErrors)
+            and model.family == Normal()
+            and not model.assumed
+        )
 
     def posterior(self, data: AreaData, level: float, rng: np.random.Generator) -> Posterior:
+        check_draws(self.chains * self.draws, data)
         problem = _Problem(data, self.structure, self.priors)
         lattice, scaled = problem.lattice(self.tail_powers(data)), problem.scaled
         table, rows = problem.tables(lattice, level)
@@ -56,16 +72,16 @@ class CorrelatedPosterior(BayesEngine[AreaData]):
         nodes = rng.choice(len(lattice.points), n_draws, p=lattice.weights)
         b, theta, density = (np.empty((n_draws, size)) for size in (p, len(data.ids), m))
         for node in np.unique(nodes):
-            law, at = _Given(problem, lattice.points[node]), np.flatnonzero(nodes == node)
+            law, at = _Given(problem, lattice.points[node, None]), np.flatnonzero(nodes == node)
             b[at], theta[at], density[at] = law.draw(len(at), rng)
-        draws = {"theta": problem.located(theta), "beta": scaled.to_beta(b)}
+        draws = {"theta": problem.located(theta), "beta": problem.to_beta(b)}
         # The other draws, and the log-likelihood, are those at the centre of the node's cell.
         draws |= zip(
             problem.design.names, problem.values(lattice.spread(nodes, rng)).T, strict=True
         )
         run = Chains.independent(draws)
         run.diagnostics.update(priors=self.describe_priors(scaled), exact=True)
-        return Posterior(table, run, density - math.log(scaled.unit), exact_rows=rows)
+        return Posterior(table, run, density, exact_rows=rows)
 
     def refit(
         self, data: AreaData, level: float, rng: np.random.Generator, powers: dict[str, float]
@@ -80,7 +96,7 @@ class CorrelatedPosterior(BayesEngine[AreaData]):
         """Take the ratio of the marginal likelihoods with and without the area, at equal priors."""
         problem = _Problem(data, self.structure, self.priors)
         whole, without = (problem.lattice({}, x) for x in (None, data.sampled[:position].sum()))
-        return whole.log_evidence - without.log_evidence - math.log(problem.scaled.unit)
+        return whole.log_evidence - without.log_evidence
 
 
 class _Lattice(NamedTuple):
@@ -104,14 +120,19 @@ class _Lattice(NamedTuple):
 
 
 class _Problem:
-    """One response on the standard scale, with a structure and priors."""
+    """One response, less its least squares fit, with a structure and priors."""
 
     def __init__(self, data: AreaData, structure: Structure, priors: Priors) -> None:
         self.data, self.design = data, Correlated(data, structure)
-        self.scaled = FayHerriotPosterior.standardise(data, priors)
-        check_census(Normal(), self.scaled, data.ids)
-        self.X, self.unit = self.scaled.all_X, float(self.scaled.unit)
+        self.scaled = scaled = FayHerriotPosterior.standardise(data, priors)
+        check_census(Normal(), scaled, data.ids)
+        self.unit, self.y = float(scaled.unit), scaled.unit * scaled.y
         self.kernel = priors.effect_variance.kernel(self.unit)
+        self.root = scaled.prior_root / (self.unit * math.sqrt(len(self.y)))
+
+    def to_beta(self, b: Array) -> Array:
+        """Turn coefficients of the basis, less those of least squares, into the user's."""
+        return (self.scaled.least_squares + b) @ self.data.design.basis.to_beta.T
 
     def values(self, points: Array) -> Array:
         """Turn coordinates into parameters, in the units of the data."""
@@ -119,8 +140,34 @@ class _Problem:
         return np.where(self.design.is_variance, (self.unit * np.exp(points)) ** 2, bounded)
 
     def located(self, theta: Array) -> Array:
-        """Undo the standardisation. An area without sampling error keeps its value exactly."""
-        return np.where(self.data.D == 0, self.data.y, self.scaled.fitted + self.unit * theta)
+        """Add the least squares fit in place. An area without sampling error keeps its value."""
+        theta += self.scaled.fitted
+        theta[:, self.data.D == 0] = self.data.y[self.data.D == 0]
+        return theta
+
+    def heights(self, points: Array, left_out: int | None) -> Array:
+        """Return the log posterior of some points."""
+        parts = self.design.chunks(len(points))
+        return np.concatenate([_Given(self, points[x], left_out).log_density() for x in parts])
+
+    def modes(self, left_out: int | None) -> Array:
+        """Climb from the peaks of a coarse scan, and return the local modes, the highest first."""
+        from scipy.ndimage import maximum_filter
+        from scipy.optimize import minimize
+
+        axes = [_SCAN[bool(each)] for each in self.design.is_variance]
+        grid, k = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1), len(axes)
+        heights = self.heights(grid.reshape(-1, k), left_out).reshape(grid.shape[:-1])
+        peaks = (heights >= maximum_filter(heights, 3)) & (heights > heights.max() - 30)
+
+        def loss(x: Array) -> tuple[float, Array]:
+            centre, *moved = -self.heights(x + 1e-4 * np.eye(k + 1, k, -1), left_out)
+            return centre, (np.array(moved) - centre) / 1e-4
+
+        settings = {"bounds": [(-8, 8)] * k, "options": {"gtol": 0.02, "ftol": 0}, "jac": True}
+        starts = grid[peaks][np.argsort(-heights[peaks])[:3]]
+        found = [minimize(loss, start, method="L-BFGS-B", **settings) for start in starts]
+        return np.array([each.x for each in sorted(found, key=lambda each: each.fun)])
 
     def lattice(
         self, powers: dict[str, float], left_out: int | None = None, *, rough: bool = False
@@ -131,31 +178,34 @@ class _Problem:
         """
         k, is_variance = len(self.design.names), self.design.is_variance
         step, depth, tolerance = (0.6 + 0.25 * k, 7.0 + k / 2, k**2 / 50) if rough else _EFFORT[k]
-        mode, axes = _curvature(
-            lambda x: -_Given(self, x).log_density(left_out), -0.5 * is_variance
-        )
+        mode = (modes := self.modes(left_out))[0]
+        axes = _curvature(lambda points: -self.heights(points, left_out), mode)
         tails = np.array([powers.get(name, -math.inf) for name in self.design.names])
         tilt = is_variance * np.select([(tails < -5) & (not rough), tails < -3], [4.0, 2.0])
         moves = np.vstack([np.eye(k, dtype=int), -np.eye(k, dtype=int)])
         while True:
-            queue, found, top = [(0,) * k], [], -math.inf
+            seeds = np.linalg.solve(step * axes, (modes - mode).T).T.round().astype(int)
+            queue, found, top = list(dict.fromkeys(map(tuple, seeds.tolist()))), [], -math.inf
             seen = set(queue)
             with progress("Integrating over the structure's parameters"):
-                for index in queue:
-                    if np.abs(point := mode + step * axes @ index).max() > _REACH:
-                        continue
-                    height = (law := _Given(self, point)).log_density(left_out)
-                    top = max(top, height)
-                    if height + tilt @ np.maximum(point - mode, 0) > top - depth:
-                        found.append((index, point, height, law.summary()))
-                        queue += sorted(set(map(tuple, (moves + index).tolist())) - seen)
-                        seen.update(queue[-2 * k :])
-                    if len(queue) > _MOST_NODES:
+                while queue:
+                    batch = next(self.design.chunks(len(queue)))
+                    indices, queue = np.array(queue[batch]), queue[batch.stop :]
+                    points = mode + step * indices @ axes.T
+                    law = _Given(self, np.clip(points, -_REACH, _REACH), left_out)
+                    heights = np.where(abs(points).max(1) > _REACH, -np.inf, law.log_density())
+                    top = max(top, heights.max())
+                    if (kept := heights + np.maximum(points - mode, 0) @ tilt > top - depth).any():
+                        found.append([x[kept] for x in (indices, points, heights, law.summary())])
+                        near = (indices[kept, None] + moves).reshape(-1, k).tolist()
+                        queue += sorted(set(map(tuple, near)) - seen)
+                        seen.update(queue)
+                    if len(seen) > _MOST_NODES:
                         raise DataError(
                             "The posterior of the structure's parameters is too irregular to "
                             "integrate. Narrow their ranges, or choose a more informative prior."
                         )
-            indices, points, heights, summaries = map(np.array, zip(*found, strict=True))
+            indices, points, heights, summaries = map(np.concatenate, zip(*found, strict=True))
             total = np.logaddexp.reduce(heights)
             weights = np.exp(heights - total)
             if np.abs(weights @ (-1.0) ** indices).max() <= tolerance:
@@ -166,12 +216,15 @@ class _Problem:
     def tables(self, lattice: _Lattice, level: float) -> tuple[Array, dict[str, list[float]]]:
         """Return a `Posterior.table`, and the rows of the parameters."""
         weights, (means, variances, B) = lattice.weights, lattice.summaries.swapaxes(0, 1)
-        summary = summarise_mixture(weights[None], means[None], variances[None], level)[:, 0]
-        areas, beta = np.split(summary, [len(self.X)], axis=1)
-        table = np.vstack([self.located(areas), weights @ B[:, : len(self.X)]])
-        table[1] = self.unit**2 * areas[1] * (self.data.D != 0)
+        n, summary = len(self.data.ids), np.empty((4, means.shape[1]))
+        for part in chunks(means.shape[1], len(weights)):
+            own = means[None, :, part], variances[None, :, part]
+            summary[:, part] = summarise_mixture(weights[None], *own, level)[:, 0]
+        areas, beta = np.split(summary, [n], axis=1)
+        table = np.vstack([self.located(areas.copy()), weights @ B[:, :n]])
+        table[1] = areas[1] * (self.data.D != 0)
         beta[1] = np.sqrt(beta[1])
-        beta[[0, 2, 3]] += self.scaled.to_beta(np.zeros(beta.shape[1]))
+        beta[[0, 2, 3]] += self.to_beta(np.zeros(beta.shape[1]))
         values, width = self.values(lattice.points), 0.6 * np.abs(lattice.steps).max(axis=1)
         mean, tails = weights @ values, tail_probabilities(level)
         # A kernel of fourth order makes the distribution function smooth, and adds no variance.
@@ -188,69 +241,65 @@ class _Problem:
 
 
 class _Given:
-    """The posterior at one point of the structure's parameters, on the standard scale."""
+    """The posterior at some points of the structure's parameters; perhaps without one area."""
 
-    def __init__(self, problem: _Problem, point: Array) -> None:
-        self.problem, self.point, scaled = problem, point, problem.scaled
-        self.marginal, root = problem.design.at(problem.values(point)), scaled.prior_root
-        self.W = problem.unit**2 * self.marginal.W
-        self.WX = self.W @ scaled.X
-        self.covariance = np.linalg.inv(scaled.X.T @ self.WX + root.T @ root)
-        self.b = self.covariance @ (scaled.y @ self.WX + scaled.prior_target @ root)
+    def __init__(self, problem: _Problem, points: Array, left_out: int | None = None) -> None:
+        self.problem, self.points, self.left_out, y = problem, points, left_out, problem.y
+        columns = [y] if left_out is None else [y, np.arange(len(y)) == left_out]
+        self.marginal = problem.design.at(problem.values(points), np.column_stack(columns)[None])
+        self.covariance = np.linalg.inv(self.marginal.information + problem.root.T @ problem.root)
+        self.pull = self.marginal.moments[..., 0] + problem.scaled.prior_target @ problem.root
+        self.b = np.einsum("rpq,rq->rp", self.covariance, self.pull)
 
-    def log_density(self, left_out: int | None) -> float:
-        """Return the log posterior of the point, but for a constant; without one sampled area."""
-        scaled, is_variance = self.problem.scaled, self.problem.design.is_variance
-        r, miss = scaled.y - scaled.X @ self.b, scaled.prior_root @ self.b - scaled.prior_target
-        pull, logs, probits = self.W @ r, self.point[is_variance], self.point[~is_variance]
-        twice = self.marginal.log_determinant - np.linalg.slogdet(self.covariance)[1]
-        twice += r @ pull + miss @ miss + probits @ probits
-        if (i := left_out) is not None:
-            precision = self.W[i, i] - self.WX[i] @ self.covariance @ self.WX[i]
-            if precision < 1e-12 * self.W[i, i]:
+    def log_density(self) -> Array:
+        """Return the log posterior of each point, but for a constant."""
+        marginal, is_variance = self.marginal, self.problem.design.is_variance
+        logs, probits = self.points[:, is_variance], self.points[:, ~is_variance]
+        twice = marginal.laws.log_determinant - np.linalg.slogdet(self.covariance)[1]
+        twice += marginal.squares[:, 0] - (self.pull * self.b).sum(1) + (probits**2).sum(1)
+        if (i := self.left_out) is not None:
+            WX, own = marginal.WX[:, i], marginal.squares[:, 1]
+            precision = own - np.einsum("rp,rpq,rq->r", WX, self.covariance, WX)
+            if (precision < 1e-12 * own).any():
                 raise DataError("This area alone informs a coefficient, which has a flat prior.")
-            twice += math.log(precision / (2 * math.pi)) - pull[i] ** 2 / precision
-        return (self.problem.kernel.log_density(NUMPY, np.exp(logs)) + logs).sum() - twice / 2
+            miss = marginal.Wy[:, i, 0] - (WX * self.b).sum(axis=1)
+            twice += np.log(precision / (2 * math.pi)) - miss**2 / precision
+        return (self.problem.kernel.log_density(NUMPY, np.exp(logs)) + logs).sum(1) - twice / 2
 
     @cached_property
     def _line(self) -> tuple[Array, Array]:
         """The mean of θ given b is this intercept plus these slopes times b."""
-        B, sampled, y = self.marginal.B, self.problem.data.sampled, np.zeros(len(self.problem.X))
-        y[sampled] = self.problem.scaled.y
-        return y - B @ y, B @ self.problem.X
+        y = self.problem.design.covariance.everywhere(self.problem.y[None, :, None])
+        return (y - self.marginal.left[1])[..., 0], self.marginal.left[0]
 
     def summary(self) -> Array:
         """Return the means and variances of θ and then of β less its start, and B's diagonal."""
-        (intercept, slopes), zeros = self._line, np.zeros(len(self.b))
-        rows = np.vstack([slopes, self.problem.scaled.to_slopes.T])
-        parts = intercept, self.marginal.g1() / self.problem.unit**2, self.marginal.B.diagonal()
-        table = np.hstack([parts, [zeros] * 3])
-        table[:2] += rows @ self.b, ((rows @ self.covariance) * rows).sum(axis=1)
+        (intercept, slopes), (r, p) = self._line, self.b.shape
+        to_beta = np.broadcast_to(self.problem.data.design.basis.to_beta, (r, p, p))
+        rows = np.concatenate([slopes, to_beta], axis=1)
+        table = np.stack([intercept, self.marginal.g1(), self.marginal.shrinkage()], axis=1)
+        table = np.concatenate([table, np.zeros((r, 3, p))], axis=2)
+        table[:, 0] += np.einsum("rip,rp->ri", rows, self.b)
+        table[:, 1] += np.einsum("rip,rip->ri", rows @ self.covariance, rows)
         return table
 
     def draw(self, size: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        """Draw b and θ, and give the log density of each direct estimate given the others."""
-        (intercept, slopes), scaled = self._line, self.problem.scaled
-        b = (
-            self.b
-            + rng.standard_normal((size, len(self.b))) @ np.linalg.cholesky(self.covariance).T
-        )
-        root = square_root(self.marginal.B @ self.marginal.G) / self.problem.unit
-        theta = intercept + b @ slopes.T + rng.standard_normal((size, len(root))) @ root
-        pull, precision = (scaled.y - b @ scaled.X.T) @ self.W, self.W.diagonal()
+        """At one point, draw b and θ, and give the log density of each estimate given the rest."""
+        ([intercept], [slopes]), marginal = self._line, self.marginal
+        root = np.linalg.cholesky(self.covariance[0])
+        b = self.b + rng.standard_normal((size, len(root))) @ root.T
+        theta = np.sqrt(marginal.exactness) * marginal.laws.draw_errors(size, rng)
+        theta += intercept + b @ slopes.T
+        pull, precision = marginal.Wy[..., 0] - b @ marginal.WX[0].T, marginal.laws.precisions()
         return b, theta, (np.log(precision / (2 * np.pi)) - pull**2 / precision) / 2
 
 
-def _curvature(loss: Callable[[Array], float], start: Array) -> tuple[Array, Array]:
-    """Return the minimum, and a triangular root of the inverse Hessian with no sd above 1."""
-    from scipy.optimize import minimize
-
-    bounds, options = [(-8, 8)] * len(start), {"gtol": 0.02, "eps": 1e-4, "ftol": 0}
-    mode = minimize(loss, start, method="L-BFGS-B", bounds=bounds, options=options).x
-    steps, centre = 0.05 * np.eye(len(mode)), loss(mode)
-    both = np.array(
-        [[loss(mode + a + b) + loss(mode - a - b) - 2 * centre for a in steps] for b in steps]
-    )
+def _curvature(loss: Callable[[Array], Array], mode: Array) -> Array:
+    """Return a triangular root of the inverse Hessian at the mode, with no sd above 1."""
+    steps, k = 0.05 * np.eye(len(mode)), len(mode)
+    moves = (steps[:, None] + steps).reshape(-1, k)
+    heights = loss(mode + np.vstack([moves, -moves, np.zeros(k)]))
+    both = (heights[:-1] - heights[-1]).reshape(2, k, k).sum(axis=0)
     own = both.diagonal() / 4
     sizes, axes = np.linalg.eigh((both - own - own[:, None]) / (2 * 0.05**2))
-    return mode, np.linalg.cholesky(axes / np.maximum(sizes, 1.0) @ axes.T)
+    return np.linalg.cholesky(axes / np.maximum(sizes, 1.0) @ axes.T)

@@ -150,13 +150,8 @@ class BayesEngine(ABC, Generic[DataT]):
         for size in range(1, len(variances) + 1):
             for growing in combinations(variances, size):
                 values = inside | {name: float(name in growing) for name in variances}
-                G, sampled = structures.covariance(self.structure, data, values), data.sampled
-                rank = (
-                    np.count_nonzero(G[sampled])
-                    if G.ndim == 1
-                    else np.linalg.matrix_rank(G[sampled][:, sampled])
-                )
-                power = tail_power(self.family, self.priors, int(rank), X.shape[1])
+                rank = structures.rank(self.structure, data, values)
+                power = tail_power(self.family, self.priors, rank, X.shape[1])
                 power += (size - 1) * (prior + 1)
                 powers |= {name: max(power, powers.get(name, power)) for name in growing}
         if max(powers.values()) >= -1:

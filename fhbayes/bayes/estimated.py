@@ -34,7 +34,7 @@ class EstimatedPosterior(FayHerriotPosterior):
     @staticmethod
     def takes(model: Model) -> bool:
         estimated = type(model.sampling) is EstimatedVariances
-        return estimated and model.is_independent and not model.assumed
+        return estimated and model.is_diagonal and not model.assumed
 
     @staticmethod
     def standardise(data: AreaData, priors: Priors) -> Scaled:

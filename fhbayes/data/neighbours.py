@@ -93,12 +93,10 @@ def _check_ids(named: pd.Index, found: Array, ids: pd.Index) -> None:
     absent, unknown = ids.delete(found[found >= 0]), named[found < 0]
     counted = set(map(str, named)) == set(map(str, range(len(ids))))
     if len(absent) and (counted or 2 * len(absent) > len(ids)):
-        seen = (
-            "row numbers from 0" if counted else f"ids such as {str(named[0])!r}" * len(named[:1])
-        )
+        seen = f"ids such as {str(named[0])!r}" if len(named) else "no ids"
         raise DataError(
             f"The neighbours do not name {name_areas(absent)} of the data; they have "
-            f"{seen or 'no ids'}. Give both the same ids."
+            f"{'row numbers from 0' if counted else seen}. Give both the same ids."
         )
     texts = []
     if len(absent):

@@ -115,6 +115,10 @@ class Relations:
             self._powers[key] = sparse.csr_array((entries, tuple(ends)))
         return self._powers[key]
 
+    def correlate(self, z: Array, sampled: Array) -> Array:
+        """Give rows of independent errors of the sampled rows their correlation."""
+        return z @ self.error_power(sampled, 0.5) if self.error_correlation else z
+
     def error_log_determinant(self, sampled: Array) -> float:
         """Return the log determinant of `error_correlations`."""
         if not self.error_correlation:
@@ -210,9 +214,7 @@ def as_panel(table: Table, time: str | None) -> Table:
     if time is None:
         return table
     if table.key is None and (table.from_file or table.ids.is_unique):
-        raise DataError(
-            "With time, also name the column of ids as area, to join its periods."
-        )
+        raise DataError("With time, also name the column of ids as area, to join its periods.")
     periods = table.column(time)
     table.check_complete(time, (periods.isna() | (as_text(periods) == "")).to_numpy(bool))
     return replace(table, time=time)

@@ -54,7 +54,6 @@ from fhbayes.frequentist.unit_weights import WeightedEngine
 from fhbayes.model import Model, Structure, resolve_structure, sampling_of
 from fhbayes.model.binary_records import BinaryRecords
 from fhbayes.model.counts import are_counts, warn_of_approximation
-from fhbayes.model.estimated_variances import moderated, warn_of_moderation
 from fhbayes.model.sampling import as_treated, check_sampling, describe_treatment
 from fhbayes.model.structures import structure_name
 from fhbayes.results import Batch, BatchFit, Failures, Fit, Method
@@ -102,8 +101,7 @@ class _Predictor(ABC):
     def assumes(self, data: Data) -> Model:
         """Return the model, with the family of the bootstrap if there is one."""
         data = as_treated(data, self._treatment(data))
-        structure = getattr(self, "structure", None)
-        return Model.of(data if structure is None else moderated(data), structure, self._effects)
+        return Model.of(data, getattr(self, "structure", None), self._effects)
 
     def fit(self, data: Data, *, level: float, rng: np.random.Generator) -> Fit:
         """Fit one data set; see `fhbayes.fit`."""
@@ -118,8 +116,6 @@ class _Predictor(ABC):
             diagnostics["notes"].append(warn_of_approximation(getattr(self, "name", "The EBLUP")))
         if zero_share is not None:
             diagnostics["bootstrap_zero_share"] = float(zero_share[0])
-        if getattr(self, "structure", None) and not getattr(self, "sampling", None):
-            diagnostics["notes"] += warn_of_moderation(data, "An EBLUP with a structure")
         if n_negative := np.count_nonzero(columns["mse"] < 0):
             diagnostics["notes"].append(f"negative MSE in {n_negative} area(s)")
         return Fit(

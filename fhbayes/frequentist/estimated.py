@@ -87,12 +87,46 @@ def _standard(family: Family, shape: tuple[int, ...], rng: np.random.Generator) 
     return sample_family(family, shape, rng)
 
 
+def widened(
+    lower: Array,
+    upper: Array,
+    se: Array,
+    level: float,
+    law: Moderated,
+    D: Array,
+    B: Array,
+    weights: Array | None,
+) -> tuple[Array, Array]:
+    """Widen normal intervals to those of t, with the degrees of freedom of Satterthwaite (1946).
+
+    The true variance of an area's error makes up a share of the MSE. Its spread about the
+    moderated one, `D`, leaves the MSE as it is and thickens the tails; the error of c adds to both.
+    """
+    sampled = ~np.isnan(D)
+
+    def combined(values: Array, power: int = 2) -> Array:
+        spread = np.zeros_like(B)
+        spread[:, sampled] = values
+        return spread if weights is None else spread @ (weights**power).T
+
+    parts = ((1 - B) ** 2 * D)[:, sampled]
+    total = np.maximum(np.maximum(se**2, combined(parts)), np.finfo(float).tiny)
+    squares = combined((parts / total.max()) ** 2 * (1 / (law.df - 2)), 4)
+    own = (np.sqrt(squares) / np.maximum(total / total.max(), 1e-150)) ** 2
+    own /= 1 + 2 * own
+    common = combined(parts * law.prior_share) / total
+    df = 1 / np.maximum(own + common**2 * law.factor_variance / 2, 1e-12)
+    quantile = stdtrit(df, tail_probabilities(level)[1]) * np.sqrt(1 - 2 * own)
+    growth = (quantile / normal_quantile(level) - 1) * (upper - lower) / 2
+    return lower - growth, upper + growth
+
+
 class EstimatedEngine(IndependentEngine):
     """The model of Fay & Herriot (1979) with moderated variances."""
 
     @staticmethod
     def takes(model: Model) -> bool:
-        return type(model.sampling) is EstimatedVariances and model.is_independent
+        return type(model.sampling) is EstimatedVariances and model.is_diagonal
 
     def __init__(self, method: EBLUP, batch: Batch, weights: Array | None = None) -> None:
         super().__init__(method, batch, weights)
@@ -132,30 +166,13 @@ class EstimatedEngine(IndependentEngine):
         exact = isinstance(settings, FAB) and self.weights is None
         if exact or isinstance(settings, Bootstrap | DoubleBootstrap):
             return lower, upper, zero_share
-        growth = (self._quantile(se**2, level) / normal_quantile(level) - 1) * (upper - lower) / 2
-        return lower - growth, upper + growth, None
+        D = self._everywhere(self.responses.plan.D[None], np.nan)[0]
+        return *widened(lower, upper, se, level, self.law, D, self.blup.B, self.weights), None
 
     def direct_errors(self) -> DirectErrors:
         data, model = cast("AreaData", self.data), self.law.model
         df = EstimatedVariances(data).direct_df[data.sampled]
         return DirectErrors.estimated(data.D[data.sampled], df, model.shape, model.df > 0)
-
-    def _quantile(self, mse: Array, level: float) -> Array:
-        """Return a t quantile, with the degrees of freedom of Satterthwaite (1946).
-
-        The true variance of an area's error makes up a share of the MSE. Its spread about the
-        moderated one leaves the MSE as it is and thickens the tails; the error of c adds to both.
-        """
-        law, blup = self.law, self.blup
-        parts = (1 - blup.B) ** 2 * self._everywhere(self.responses.plan.D[None])
-        total = np.maximum(np.maximum(mse, blup.combine_variances(parts)), np.finfo(float).tiny)
-        squares = (parts / total.max()) ** 2 * self._everywhere(1 / (law.df - 2))
-        squares = squares if self.weights is None else squares @ (self.weights**4).T
-        own = (np.sqrt(squares) / np.maximum(total / total.max(), 1e-150)) ** 2
-        own /= 1 + 2 * own
-        common = blup.combine_variances(parts * self._everywhere(law.prior_share)) / total
-        df = 1 / np.maximum(own + common**2 * law.factor_variance / 2, 1e-12)
-        return stdtrit(df, tail_probabilities(level)[1]) * np.sqrt(1 - 2 * own)
 
     def blup_mse(self, fitted: Any) -> Array:
         if not isinstance(fitted, _Refitted):

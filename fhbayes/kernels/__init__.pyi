@@ -1,3 +1,4 @@
+from . import sparse as sparse
 from .criterion import log_adjustment as log_adjustment
 from .criterion import profile as profile
 from .estimated import gibbs as gibbs

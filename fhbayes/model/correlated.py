@@ -1,32 +1,29 @@
 """The algebra of correlated normal effects, which the frequentist and Bayesian engines share.
 
-With G the covariance of the effects of all areas, the sampled direct estimates have the covariance
-V = G + diag(D), cut down to them. Coefficients are those of the design's orthonormal basis.
+The notation is that of `covariances`, with W = V⁻¹ and P = W − WX(X'WX)⁻¹X'W. Coefficients are
+those of the design's orthonormal basis.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
-from fhbayes.arrays import Array
+from fhbayes.arrays import Array, chunks
 from fhbayes.data import AreaData
-from fhbayes.errors import DataError
 from fhbayes.limits import check_limit
-from fhbayes.model import structures
-from fhbayes.model.structures import VARIANCE, Structure
-
-MOST_AREAS = 3500
-"""The matrices are dense, so time grows with the cube of the number of areas."""
+from fhbayes.model.covariances import Covariance, DenseCovariance
+from fhbayes.model.structures import Structure
 
 MOST_PARAMETERS = 4
+MOST_EXACT = 600
+"""The second-order terms are exact while no more areas than this are joined to each other."""
+
+_N_PROBES = 32
 _EDGE = 1e-4
 """A bounded parameter stays this share of its range from either end."""
-
-_STEP = 1e-3
 
 
 class Correlated:
@@ -44,30 +41,27 @@ class Correlated:
     bounds : (k, 2) array
         Of the coordinates.
     D : (m,) array
-        The sampling variances, with a negligible one in place of 0, which keeps V invertible.
+        The sampling variances.
     """
 
     def __init__(self, data: AreaData, structure: Structure) -> None:
-        remedy = "Fit them in parts, or with independent effects."
-        check_limit(len(data.ids), MOST_AREAS, "There are {} areas with related effects", remedy)
-        ranges = structures.ranges(structure)
-        check_limit(len(ranges), MOST_PARAMETERS, "The structure has {} parameters", "Fix some.")
-        self.data, self.structure, self.names = data, structure, list(ranges)
-        D = data.D[data.sampled]
+        self.data, self.structure, self.covariance = data, structure, Covariance.of(structure, data)
+        self.names, self.is_variance = self.covariance.names, self.covariance.is_variance
+        check_limit(
+            len(self.names), MOST_PARAMETERS, "The structure has {} parameters", "Fix some."
+        )
+        self.D = D = data.D[data.sampled]
+        spread = float(np.mean(self.residuals(np.nan_to_num(data.y[None])) ** 2))
         self.typical_D = float(np.median(D[D > 0])) if D.any() else float(np.nanvar(data.y)) or 1.0
-        self.D = np.maximum(D, 1e-9 * self.typical_D)
-        self.is_variance = np.array([ends == VARIANCE for ends in ranges.values()])
-        self._low, high = np.array(list(ranges.values())).T
+        self.least_D = self.covariance.floor * max(self.typical_D, spread / 100)
+        self._low, high = np.array(list(self.covariance.ranges.values())).T
         self._width = np.where(self.is_variance, self.typical_D / 10, high - self._low)
         self.bounds = np.where(self.is_variance[:, None], [0.0, 60.0], [_EDGE, 1 - _EDGE])
-        middle = self.values(np.linspace(0.6, 0.7, len(ranges)))
-        G, doubled = self.covariance(middle), self.covariance(middle * (1 + self.is_variance))
-        if np.abs(doubled - 2 * G).max() > 1e-6 * np.abs(G).max():
-            raise DataError(
-                f"The covariance of the structure {structures.structure_name(structure)} must be "
-                "a sum of terms that are each in proportion to one variance. Give any parameter "
-                "that is not a variance a finite range."
-            )
+
+    def residuals(self, y: Array) -> Array:
+        """Return the least squares residuals of the sampled areas, for responses (n_rows, n)."""
+        stacked = np.ascontiguousarray(y[:, None, self.data.sampled])
+        return self.data.design.basis.least_squares(stacked)[1][:, 0]
 
     def values(self, point: Array) -> Array:
         """Turn coordinates, (..., k), into parameters."""
@@ -82,187 +76,232 @@ class Correlated:
         """Return the derivative of each parameter in its coordinate."""
         return self._width * np.where(self.is_variance, np.exp(point), 1.0)
 
-    def covariance(self, values: Array) -> Array:
-        """Return G, (n_areas, n_areas)."""
-        named = dict(zip(self.names, values.tolist(), strict=True))
-        G = structures.covariance(self.structure, self.data, named)
-        return np.diag(G) if G.ndim == 1 else G
+    def at(self, values: Array, y: Array, D: Array | None = None) -> Marginal:
+        """Return the model at the parameters (r, k), for a stack of responses (r or 1, m, c).
 
-    def at(self, values: Array) -> Marginal:
-        """Return the law of the direct estimates at these parameters."""
-        return Marginal(self, values, self.covariance(values))
-
-    def steps(self, values: Array, share: float) -> Array:
-        """Return the steps of finite differences as rows, (k, k).
-
-        G is linear in a variance, so any step will do there. Other steps shrink towards the ends
-        of the range, where G may change fast.
+        `D` holds other sampling variances, (r or 1, m).
         """
-        place = self.point(values)
-        room = np.minimum(place, 1 - place) * self._width
-        return np.diag(np.where(self.is_variance, values + self._width, share * room))
+        return Marginal(self, values, y, self.D[None] if D is None else D)
 
-    def derivative(self, values: Array, step: Array, G: Array | None = None) -> Array:
-        """Differentiate G along one of the `steps`; `G` is its value here, if that is known."""
-        if not step[self.is_variance].any():
-            return (
-                (self.covariance(values + step) - self.covariance(values - step)) / step.sum() / 2
-            )
-        G = self.covariance(values) if G is None else G
-        if values[0] > 0 and self.is_variance.sum() == 1:
-            return G / values[0]
-        return (self.covariance(values + step) - G) / step.sum()
+    def chunks(self, n_points: int, n_responses: int = 1) -> Iterator[slice]:
+        """Cut points into batches whose arrays stay in the processor's cache."""
+        columns = 4 * len(self.data.ids) * (self.data.design.p + n_responses)
+        return chunks(n_points, self.covariance.cells + columns, 2**19)
+
+    def probes(self) -> Iterator[Array]:
+        """Yield stacks z for which the sums of z ∘ Mz along the rows are the diagonal of M.
+
+        That is exact for any M that joins only the areas that V joins, if they are few: areas of
+        different blocks can share a column. Otherwise z holds random signs (Hutchinson 1989),
+        which the ids decide.
+        """
+        blocks, n = self.covariance.blocks, len(self.data.ids)
+        sizes, colour = np.bincount(blocks), np.empty(n, int)
+        if sizes.max() > MOST_EXACT and not isinstance(self.covariance, DenseCovariance):
+            signs = np.empty((1, n, _N_PROBES))
+            order = np.argsort(np.array(list(map(str, self.data.ids.tolist()))))
+            signs[0, order] = 2 * np.random.default_rng(0).integers(2, size=(n, _N_PROBES)) - 1
+            yield signs / np.sqrt(_N_PROBES)
+            return
+        colour[np.argsort(blocks, kind="stable")] = np.arange(n)
+        colour -= (np.cumsum(sizes) - sizes)[blocks]
+        for part in chunks(sizes.max(), n, max(2**17, self.covariance.cells)):
+            yield 1.0 * (colour[None, :, None] == np.arange(part.start, part.stop))
 
 
-@dataclass(frozen=True, eq=False)
 class Marginal:
-    """The law of the direct estimates at one value of the parameters.
+    """The law of some responses at r points of the parameters.
 
-    Responses `y` are (n_rows, m): the sampled areas alone, less any regression.
+    The responses are a stack (r or 1, m, c) of the sampled areas alone, less any regression.
+
+    Attributes
+    ----------
+    exactness : (r or 1, n) array
+        A sampling variance below the design's floor is raised to it. This is the ratio of the two,
+        by which that area's shrinkage and MSE are scaled back; otherwise it is 1.
+    information, moments : (r, p, p) and (r, p, c) arrays
+        X'WX and X'Wy.
     """
 
-    design: Correlated
-    values: Array
-    G: Array
-
-    def sampled_part(self, matrix: Array) -> Array:
-        """Cut a matrix of all areas down to the sampled ones."""
-        sampled = self.design.data.sampled
-        return matrix if sampled.all() else matrix[np.ix_(sampled, sampled)]
-
-    @cached_property
-    def _inverse(self) -> tuple[Array, float]:
-        V = self.sampled_part(self.G) + np.diag(self.design.D)
-        root, fault = scipy.linalg.lapack.dpotrf(V, lower=True)
-        if fault or np.abs(V - V.T).max() > 1e-6 * V.max():
-            name = structures.structure_name(self.design.structure)
-            raise DataError(
-                f"The covariance of the structure {name} is not symmetric and positive definite "
-                f"where {', '.join(self.design.names)} are {self.values.tolist()}. Correct it, or "
-                "narrow the ranges of its parameters."
-            )
-        inverse = scipy.linalg.lapack.dtrtri(root, lower=True)[0]
-        return inverse.T @ inverse, 2 * float(np.log(np.diag(root)).sum())
-
-    @property
-    def W(self) -> Array:
-        """The inverse of V."""
-        return self._inverse[0]
-
-    @property
-    def log_determinant(self) -> float:
-        """log|V|."""
-        return self._inverse[1]
-
-    @cached_property
-    def WX(self) -> Array:
-        """V⁻¹X."""
-        return self.W @ self.design.data.design.basis.Q
+    def __init__(self, design: Correlated, values: Array, y: Array, D: Array) -> None:
+        self.design, self.values, self.y, self.X = design, values, y, design.data.design.basis.Q
+        self.D = np.maximum(D, design.least_D)
+        self.laws, (m, p) = design.covariance.at(values, self.D), self.X.shape
+        self.exactness = np.ones((len(D), len(design.data.ids)))
+        self.exactness[:, design.data.sampled] = D / self.D
+        columns = np.concatenate([np.broadcast_to(self.X, (len(y), m, p)), y], axis=2)
+        self._weighted, self._state = self.laws.solve(columns)
+        self.WX, products = self._weighted[..., :p], self.X.T @ self._weighted
+        self.information, self.moments = products[..., :p], products[..., p:]
 
     @cached_property
     def coefficient_covariance(self) -> Array:
-        """(X'V⁻¹X)⁻¹."""
-        return np.linalg.inv(self.design.data.design.basis.Q.T @ self.WX)
+        """(X'WX)⁻¹."""
+        return np.linalg.inv(self.information)
 
     @cached_property
-    def P(self) -> Array:
-        """V⁻¹ − V⁻¹X(X'V⁻¹X)⁻¹X'V⁻¹."""
-        return self.W - self.WX @ self.coefficient_covariance @ self.WX.T
+    def coefficients(self) -> Array:
+        """The generalized least squares coefficients, (r, p, c)."""
+        return self.coefficient_covariance @ self.moments
 
-    def log_likelihood(self, y: Array, restricted: bool) -> Array:
-        """Return the profile or the residual log-likelihood of each row, up to a constant."""
-        twice = self.log_determinant + np.einsum("ri,ri->r", y @ self.P, y)
-        return -(twice - restricted * np.linalg.slogdet(self.coefficient_covariance)[1]) / 2
-
-    def coefficients(self, y: Array) -> Array:
-        """Return the generalized least squares coefficients, (n_rows, p)."""
-        return y @ self.WX @ self.coefficient_covariance
-
-    def predict(self, y: Array, b: Array) -> Array:
-        """Return the mean of θ in all areas given the coefficients `b`, (n_rows, n_areas)."""
-        design = self.design.data.design
-        return b @ design.Q.T + (y - b @ design.basis.Q.T) @ self.W @ self.G[design.sampled]
+    @property
+    def Wy(self) -> Array:
+        """The responses times W."""
+        return self._weighted[..., self.X.shape[1] :]
 
     @cached_property
-    def B(self) -> Array:
-        """The matrix that takes the effects to the errors of `predict`: I − GV⁻¹."""
-        sampled = self.design.data.sampled
-        B = np.eye(len(sampled))
-        B[:, sampled] -= self.G[:, sampled] @ self.W
-        # This form of the same rows is exact where D is 0.
-        B[np.ix_(sampled, sampled)] = self.design.data.D[sampled, None] * self.W
-        return B
+    def squares(self) -> Array:
+        """y'Wy, (r, c)."""
+        return np.einsum("...ic,...ic->...c", self.y, self.Wy)
+
+    def log_likelihood(self, restricted: bool) -> Array:
+        """Return the profile or the residual log-likelihood, (r, c), up to a constant."""
+        logs = self.laws.log_determinant + restricted * np.linalg.slogdet(self.information)[1]
+        return ((self.moments * self.coefficients).sum(axis=1) - self.squares - logs[:, None]) / 2
+
+    def score(self, restricted: bool) -> Array:
+        """Return the gradient of `log_likelihood` in the parameters, (r, k, c)."""
+        p = self.X.shape[1]
+        forms = self.laws.forms(self._state[..., p:] - self._state[..., :p] @ self.coefficients)
+        return (forms - (self.laws.traces() - restricted * self.absorbed)[..., None]) / 2
+
+    @cached_property
+    def absorbed(self) -> Array:
+        """tr((W − P)G_k), (r, k): twice what the residual likelihood adds to the score."""
+        C = self.coefficient_covariance
+        roots = np.linalg.cholesky((C + C.mT) / 2)
+        return self.laws.forms(self._state[..., : self.X.shape[1]] @ roots).sum(axis=2)
+
+    @cached_property
+    def left(self) -> tuple[Array, Array]:
+        """BX and By for all areas, where y counts as 0 without a sample.
+
+        Given the coefficients b, the mean of θ is y − By + BXb.
+        """
+        design, effects = self.design, self.laws.effects(self._state)
+        BX = design.data.design.Q - effects[..., : self.X.shape[1]]
+        By = design.covariance.everywhere(self.y) - effects[..., self.X.shape[1] :]
+        return self.exactness[..., None] * BX, self.exactness[..., None] * By
+
+    def correction(self, b: Array) -> Array:
+        """Return the mean of θ given the coefficients (r, p, c), less y where there is one."""
+        return self.left[0] @ b - self.left[1]
+
+    def shrinkage(self) -> Array:
+        """Return the diagonal of B, (r, n): the weight of all but the area's own estimate."""
+        shrinkage = np.ones((len(self.values), len(self.design.data.ids)))
+        shrinkage[:, self.design.data.sampled] = self.laws.shrinkage()
+        return self.exactness * shrinkage
 
     def g1(self, weights: Array | None = None) -> Array:
-        """Return the MSE of each target if all parameters were known.
+        """Return the MSE of each target if all parameters were known, (r, n_targets).
 
         The targets are the areas, or the combinations in the rows of `weights`.
         """
-        B, G = (self.B, self.G) if weights is None else (weights @ self.B, weights @ self.G)
-        return np.maximum(_diagonal(B, G), 0.0)
+        if weights is None:
+            return self.exactness * self.laws.g1()
+        parts = [(z * self.laws.conditional(z)[0]).sum(axis=1) for z in self._targets(weights)]
+        return np.maximum(np.concatenate(parts, axis=1), 0.0)
 
     def g2(self, weights: Array | None = None) -> Array:
         """Return what estimating the coefficients adds."""
-        d = (self.B if weights is None else weights @ self.B) @ self.design.data.design.Q
-        return _diagonal(d @ self.coefficient_covariance, d)
+        d = self.left[0] if weights is None else weights @ self.left[0]
+        return np.einsum("rip,rip->ri", d @ self.coefficient_covariance, d)
 
-    @cached_property
-    def derivatives(self) -> list[Array]:
-        """The derivative of G in each parameter."""
-        steps = self.design.steps(self.values, _STEP / 100)
-        return [self.design.derivative(self.values, step, self.G) for step in steps]
+    def _targets(self, weights: Array) -> Iterator[Array]:
+        for part in chunks(len(weights), len(self.values) * weights.shape[1]):
+            yield np.sqrt(self.exactness[..., None]) * weights[part].T
 
-    def score(self, y: Array, restricted: bool) -> Array:
-        """Return the gradient of `log_likelihood` in the parameters, for one row, (m,)."""
-        z = self.P @ y
-        gap = np.outer(z, z) - (self.P if restricted else self.W)
-        return np.array([np.vdot(gap, self.sampled_part(each)) for each in self.derivatives]) / 2
+    # The rest serve a batch of one point.
+
+    def _W(self, z: Array) -> Array:
+        """Multiply a stack of all areas, with any number of layers, by W."""
+        own = self.design.covariance
+        return np.concatenate([own.everywhere(self.laws.solve(own.cut(x[None]))[0]) for x in z])
 
     @property
     def is_absorbed(self) -> Array:
         """Mark the variances whose effects lie in the span of the covariates."""
-        parts = [self.sampled_part(each) for each in self.derivatives]
-        left, whole = np.array([[np.vdot(M, each) for each in parts] for M in (self.P, self.W)])
-        return self.design.is_variance & (left < 1e-8 * whole)
+        return self.design.is_variance & (self.absorbed[0] > (1 - 1e-7) * self.laws.traces()[0])
 
     @cached_property
     def parameter_covariance(self) -> Array:
         """The inverse of the residual likelihood's information; 0 for what it says nothing of."""
-        products = [self.P @ self.sampled_part(each) for each in self.derivatives]
-        information = np.array([[np.vdot(a, b.T) for b in products] for a in products]) / 2
+        design, derivatives, C = self.design, self.laws.derivatives, self.coefficient_covariance[0]
+        WX = design.covariance.everywhere(self.WX)
+        GWX = derivatives(WX)
+        inner = WX.mT @ GWX @ C
+        twice = np.einsum("kab,lba->kl", inner, inner) - 2 * _products(GWX @ C, self._W(GWX))
+        for z in design.probes():
+            z = z * design.data.sampled[:, None]
+            twice += _products(derivatives(self._W(z)), self._W(derivatives(z)))
+        information = (twice + twice.T) / 4
         size = np.sqrt(np.abs(np.diag(information)))
         # A parameter has no information where the variance that it acts on is 0.
-        size[size * self.design.slopes(self.design.point(self.values)) < 1e-8] = np.inf
+        blind = size * design.slopes(design.point(self.values[0])) < 1e-8
+        size[blind | self.is_absorbed | design.covariance.idle(self.values)[0]] = np.inf
         scale = np.outer(size, size)
-        return np.linalg.pinv(information / scale, 1e-10, hermitian=True) / scale
+        sizes, axes = np.linalg.eigh(information / scale)
+        known = sizes > 1e-10 * sizes.max()
+        return axes[:, known] / sizes[known] @ axes[:, known].T / scale
 
     def second_order(self, adjustment: Array, weights: Array | None = None) -> Array:
-        """Return 2·g3 − g4, less the bias of g1 (Singh, Shukla & Kundu 2005).
+        """Return g3, g4 and the bias of g1, (3, n_targets), of Singh, Shukla & Kundu (2005).
 
         `adjustment` is the gradient of what the likelihood that was maximised has beyond the
         residual one.
         """
-        design, J, sampled = self.design, self.parameter_covariance, self.design.data.sampled
-        B = self.B if weights is None else weights @ self.B
-        parts = [(B @ each)[:, sampled] for each in self.derivatives]
-        g3 = sum(
-            _diagonal(part @ self.W, np.tensordot(row, parts, 1))
-            for row, part in zip(J, parts, strict=True)
-        )
-        curvature, steps = np.zeros_like(self.G), design.steps(self.values, _STEP)
-        for j in np.flatnonzero(~design.is_variance):
-            for k, step in enumerate(steps):
-                ahead, behind = (
-                    design.derivative(self.values + s * steps[j], step) for s in (1, -1)
-                )
-                # The loop meets a variance and a bounded parameter in one order only.
-                curvature += (
-                    (1 + design.is_variance[k]) * J[j, k] * (ahead - behind) / steps[j, j] / 4
-                )
-        bias = np.tensordot(J @ adjustment, self.derivatives, 1)
-        return 2 * g3 - _diagonal(B @ (curvature + bias), B)
+        laws, J = self.laws, self.parameter_covariance
+
+        def terms(b: Array) -> Iterator[Array]:
+            slopes = laws.derivatives(b)
+            yield laws.sum_derivatives(np.tensordot(J, self._W(slopes), 1))
+            yield laws.curvature(b, J)
+            yield np.tensordot(J @ adjustment, slopes, 1)[None]
+
+        return self._diagonals(terms, weights)
+
+    def variance_error(self, shares: Array, weights: Array | None = None) -> Array:
+        """Return the variance of the predictions' slope in δ, where each D_i grows by shares_i·δ.
+
+        The slope includes the fall of the parameters' estimates, which makes up for that growth.
+        """
+        own, derivatives, sd = self.design.covariance, self.laws.derivatives, np.sqrt(self.D[0])
+        S = own.relations.error_correlations(own.sampled) * sd * sd[:, None]
+        change = (S * shares + S * shares[:, None]) / 2
+
+        def grown(z: Array) -> Array:
+            return own.everywhere((change @ own.cut(z)[0])[None])
+
+        probes = (z * own.sampled[:, None] for z in self.design.probes())
+        traces = sum(_products(derivatives(self._W(z)), self._W(grown(z)))[:, 0] for z in probes)
+        fall = self.parameter_covariance @ traces / 2
+
+        def product(z: Array) -> Array:
+            b = self.laws.conditional(z)[1]
+            x = self._W(grown(z - b) + np.tensordot(fall, derivatives(b), 1)[None])
+            return grown(x) + self._B(np.tensordot(fall, derivatives(x), 1)[None] - grown(x))
+
+        if weights is None:
+            return self.exactness[0] * sum((z * product(z))[0].sum(1) for z in self.design.probes())
+        return np.concatenate([(z * product(z))[0].sum(0) for z in self._targets(weights)])
+
+    def _B(self, z: Array) -> Array:
+        return z - self.laws.effects(self.laws.solve(self.design.covariance.cut(z))[1])
+
+    def _diagonals(self, terms: object, weights: Array | None) -> Array:
+        """Return the diagonals of BMB' for the matrices M whose products `terms` yields."""
+        assert callable(terms)
+        found = []
+        for z in self.design.probes() if weights is None else self._targets(weights):
+            b = self.laws.conditional(z)[1]
+            if weights is None:
+                found.append([(z * self._B(x) if x.any() else x)[0].sum(1) for x in terms(b)])
+            else:
+                found.append([(b * x)[0].sum(axis=0) for x in terms(b)])
+        return self.exactness * np.sum(found, axis=0) if weights is None else np.hstack(found)
 
 
-def _diagonal(a: Array, b: Array) -> Array:
-    """Return the diagonal of ab'."""
-    return np.einsum("ij,ij->i", a, b)
+def _products(a: Array, b: Array) -> Array:
+    """Return the sum of the products of each layer of one stack with each of another."""
+    return a.reshape(len(a), -1) @ b.reshape(len(b), -1).T

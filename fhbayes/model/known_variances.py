@@ -97,13 +97,7 @@ class KnownVariances(Sampling):
         return z
 
     def _correlate(self, z: Array) -> Array:
-        relations = self.data.relations
-        return z @ relations.error_power(self.data.sampled, 0.5) if self.is_correlated else z
-
-    @property
-    def is_correlated(self) -> bool:
-        """Whether an area's sampling errors are correlated between periods."""
-        return bool(self.data.relations.error_correlation)
+        return self.data.relations.correlate(z, self.data.sampled)
 
     def sampling_errors(self, n: int, rng: np.random.Generator) -> Array:
         """Draw n rows of errors for the sampled areas."""

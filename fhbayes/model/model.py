@@ -11,9 +11,11 @@ import numpy as np
 
 from fhbayes.arrays import Array
 from fhbayes.data import Data
+from fhbayes.data.relations import relations_of
 from fhbayes.effects import BuiltinFamily, Family, Normal
 from fhbayes.errors import DataError, Unavailable
 from fhbayes.model import structures
+from fhbayes.model.covariances import Covariance
 from fhbayes.model.residuals import Residuals
 from fhbayes.model.sampling import Sampling, sampling_of
 from fhbayes.model.structures import INDEPENDENT, Structure
@@ -73,6 +75,11 @@ class Model:
         return isinstance(self.structure, structures.Independent)
 
     @property
+    def is_diagonal(self) -> bool:
+        """Whether the effects are independent, and the sampling errors too."""
+        return self.is_independent and not relations_of(self.data).error_correlation
+
+    @property
     def has_variance(self) -> bool:
         """False under a family, such as the horseshoe, whose effects have no variance."""
         return getattr(self.family, "has_variance", True)
@@ -102,15 +109,24 @@ class Model:
         """Return the covariance matrix of all effects, or its diagonal if they are independent."""
         return structures.covariance(self._structure, self.data, self._values(*self.ranges))
 
+    def effect_variances(self) -> Array:
+        """Return the variance of each area's effect."""
+        return structures.variances(self._structure, self.data, self._values(*self.ranges))
+
     @cached_property
     def residuals(self) -> Residuals:
         """The residuals, influence and likelihood of the normal model at these values."""
-        G, sampled = self.covariance(), self.data.sampled
-        means = self.sampling.area_means(
-            self.beta, self._values(*self.ranges, *self.sampling.parameters)
-        )
-        G = G[sampled] if G.ndim == 1 else G[np.ix_(sampled, sampled)]
-        return Residuals.of(means, G, len(self.ranges) + len(self.sampling.parameters))
+        G, values = self.effect_variances(), self._values(*self.ranges, *self.sampling.parameters)
+        if self.is_diagonal:
+            means = self.sampling.area_means(self.beta, values)
+            return Residuals.of(means, G[self.data.sampled], len(values))
+        # Counts are made linear as if the effects were independent, with their typical variance.
+        means = self.sampling.area_means(self.beta, values | {"effect_variance": float(G.mean())})
+        covariance = Covariance.of(self._structure, self.data)
+        point = np.array([list(self._values(*self.ranges).values())])
+        least = covariance.floor * (np.median(means.variances) + np.median(G) / 100 or 1.0)
+        laws = covariance.at(point, np.maximum(means.variances, least)[None])
+        return Residuals.of(means, G[self.data.sampled], len(values), laws, self.data.sampled)
 
     @property
     def has_residuals(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtri, ndtri, stdtrit
 
 from fhbayes.arrays import Array
+from fhbayes.model.covariances import Laws
 from fhbayes.model.sampling import AreaMeans
 
 OUTLIER_LEVEL = 0.05
@@ -52,38 +53,46 @@ class Residuals:
     scores: Array | None
 
     @classmethod
-    def of(cls, means: AreaMeans, G: Array, n_variances: int) -> Residuals:
-        """Work them out for effects with the covariance `G`, (m, m), or its diagonal."""
+    def of(
+        cls,
+        means: AreaMeans,
+        G: Array,
+        n_variances: int,
+        laws: Laws | None = None,
+        sampled: Array | None = None,
+    ) -> Residuals:
+        """Work them out for effects with the variances `G`: independent ones, or under `laws`."""
         r, D, (m, p) = means.residuals, means.variances, means.X.shape
-        # The floors are for an exact area, where A is estimated as 0.
-        if G.ndim == 1:
-            total = variances = np.maximum(G + D, 1e-20 * (G + D).max())
-            whitened, weighted = means.X / np.sqrt(total)[:, None], r / total
+        if laws is None:
+            # The floor is for an exact area, where A is estimated as 0.
+            variances = np.maximum(G + D, 1e-20 * (G + D).max())
+            weighted, log_determinant = r / variances, np.log(variances).sum()
+            whitened = np.vstack([means.X / np.sqrt(variances)[:, None], means.within])
+            leverages = np.sum(np.linalg.qr(whitened)[0][:m] ** 2, axis=1)
+            effects, fitted = G * weighted, leverages.sum()
         else:
-            total, axes = np.linalg.eigh(G + np.diag(D))
-            total = np.maximum(total, 1e-14 * total.max())
-            root = axes / np.sqrt(total)
-            whitened, weighted = root.T @ means.X, root @ (r @ root)
-            variances = 1 / np.sum(root**2, axis=1)
-        Q = np.linalg.qr(np.vstack([whitened, means.within]))[0][:m]
-        loadings = Q if G.ndim == 1 else np.sqrt(variances)[:, None] * (root @ Q)
+            products, state = laws.solve(np.column_stack([r, means.X])[None])
+            weighted, WX, variances = products[0, :, 0], products[0, :, 1:], 1 / laws.precisions()
+            loadings = np.linalg.solve(means.X.T @ WX + means.within.T @ means.within, WX.T).T
+            leverages, fitted = variances * (loadings * WX).sum(axis=1), np.vdot(loadings, means.X)
+            effects, log_determinant = laws.effects(state)[0, sampled, 0], laws.log_determinant[0]
         squares = float(r @ weighted)
         return cls(
             values=weighted * variances,
             variances=variances,
-            leverages=np.sum(loadings**2, axis=1),
+            leverages=leverages,
             sampling_variances=D,
-            effect_variances=G if G.ndim == 1 else np.diag(G).copy(),
-            effects=G * weighted if G.ndim == 1 else G @ weighted,
+            effect_variances=G,
+            effects=effects,
             squares=squares,
-            df=float(m - np.sum(Q**2)),
+            df=float(m - fitted),
             log_likelihood=float(
-                means.log_likelihood - (np.log(2 * np.pi * total).sum() + squares) / 2
+                means.log_likelihood - (m * np.log(2 * np.pi) + log_determinant + squares) / 2
             ),
             n_coefficients=p,
             n_parameters=p + n_variances,
             n_observations=means.n_observations,
-            scores=means.scores if G.ndim == 1 else None,
+            scores=means.scores if laws is None else None,
         )
 
     @property

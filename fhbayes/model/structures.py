@@ -14,6 +14,7 @@ from fhbayes.arrays import Array
 from fhbayes.data import Data
 from fhbayes.effects import Family, sample_family
 from fhbayes.errors import DataError
+from fhbayes.model.fields import Field, FieldStructure
 
 VARIANCE = (0.0, math.inf)
 """The range of a parameter that is a variance, in the squared units of the data."""
@@ -66,6 +67,10 @@ class Independent:
         """Return the effects as a PyTensor variable."""
         return effect_variance**0.5 * innovations
 
+    def fields(self, data: Data) -> list[Field]:
+        """Return the effects as one field, for data whose sampling errors are correlated."""
+        return [Field.independent(np.arange(len(data.ids)), has_family=True)]
+
 
 INDEPENDENT = Independent()
 
@@ -117,6 +122,27 @@ def covariance(structure: Structure, data: Data, values: Mapping[str, float]) ->
             f"shape {G.shape}{'' if np.isfinite(G).all() else ', and is not finite'}."
         )
     return G
+
+
+def variances(structure: Structure, data: Data, values: Mapping[str, float]) -> Array:
+    """Return the variance of each area's effect."""
+    if isinstance(structure, FieldStructure):
+        return structure.stack(data).variances(values)
+    G = covariance(structure, data, values)
+    return G if G.ndim == 1 else G.diagonal().copy()
+
+
+def rank(structure: Structure, data: Data, values: Mapping[str, float]) -> int:
+    """Return the rank of the covariance of the sampled areas' effects, or a lower bound."""
+    sampled = data.sampled
+    if isinstance(structure, FieldStructure):
+        return max(
+            len(set(field.node[sampled])) - (0 if field.groups is None else field.groups.shape[0])
+            for field in structure.fields(data)
+            if field.scale(values) > 0
+        )
+    G = covariance(structure, data, values)[sampled]
+    return int(np.count_nonzero(G) if G.ndim == 1 else np.linalg.matrix_rank(G[:, sampled]))
 
 
 def sample_effects(

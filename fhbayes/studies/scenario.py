@@ -16,6 +16,8 @@ from numpy.typing import ArrayLike
 from fhbayes.arrays import Array, read_only
 from fhbayes.comparison import resolve_method
 from fhbayes.data import AreaData, Data, UnitData, require_units
+from fhbayes import registry
+from fhbayes.data.relations import relations_of
 from fhbayes.effects import Family, Normal
 from fhbayes.errors import DataError, DataWarning, Unavailable, check_count, name_areas
 from fhbayes.limits import check_table_size
@@ -93,7 +95,9 @@ class ModelScenario:
         found |= {"effects": self.effects, "errors": self.errors, "beta": self.beta}
         if self.mean is not None:
             found["mean"] = self.mean
-        if self.structure is not None:
+        if registry.name_of(self.structure):
+            found |= {"structure": self.structure, "relations": relations_of(self.data).numbers()}
+        elif self.structure is not None:
             # The covariance also stands for what the structure reads in the data.
             G = self.model.covariance()
             rounded = np.round(G / (np.abs(G).max() or 1.0), 6) + 0.0
@@ -111,12 +115,12 @@ class ModelScenario:
 
     def draw(self, n_replicates: int, rng: np.random.Generator) -> list[Replicates]:
         """Draw the areas' true values, and a response for each set of them."""
-        model, G = self.model, self.model.covariance()
+        model = self.model
         structure = INDEPENDENT if self.structure is None else self.structure
         own = {name: self._true[name] for name in model.ranges}
         others = {name: self._true[name] for name in model.sampling.parameters}
         effects = sample_effects(structure, self.data, own, self.effects, n_replicates, rng)
-        sd = np.sqrt(G if G.ndim == 1 else G.diagonal())
+        sd = np.sqrt(model.effect_variances())
         standardised = np.divide(effects, sd, out=np.zeros_like(effects), where=sd > 0)
         shifted = effects if self.mean is None else effects + self.mean
         parts, first = [], 0

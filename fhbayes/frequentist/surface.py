@@ -1,0 +1,226 @@
+"""The global maximum of a likelihood in a structure's few parameters, and its profiles.
+
+A scan finds the peaks, and Newton's method climbs them. All responses and all starts move side by
+side, so that the sparse kernels get them as one batch. The coordinates are those of `Correlated`,
+but with the logit of a bounded parameter's place.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtri, expit, logit
+
+from fhbayes.arrays import Array, chunks
+from fhbayes.frequentist.likelihoods import NamedLikelihood
+from fhbayes.model.correlated import Correlated, Marginal
+
+_VARIANCE_NODES = np.array([0.002, 0.03, 0.2, 0.6, 1.1, 1.7, 2.3, 3, 3.7, 4.5, 5.5, 7, 9, 12, 16])
+_BOUNDED_NODES = (
+    np.array([0.002, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 0.998]),
+    np.array([0.002, 0.1, 0.35, 0.65, 0.9, 0.998]),
+    np.array([0.05, 0.5, 0.85, 0.99]),
+)
+"""The places of the scan, ever coarser. The coarser scans take every second or third variance."""
+
+_COARSE, _COARSEST = 150, 500
+"""With more sampled areas than these the likelihood is smoother, and the scan coarser."""
+
+_N_STARTS = 3
+_LONGEST_STEP, _MOST_STEPS = 2.0, 300
+EXACT, ROUGH = 1e-17, 1e-5
+"""Tolerances of the squared Newton step in standard errors: for a fit, and for a resample."""
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """One likelihood of some responses.
+
+    Attributes
+    ----------
+    y : (n_rows, m) array
+        Their least squares residuals.
+    D : (n_rows, m) array, optional
+        Sampling variances of each row's own.
+    """
+
+    design: Correlated
+    likelihood: NamedLikelihood
+    y: Array
+    D: Array | None = None
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The lowest and the highest coordinates, (2, k)."""
+        bounds = self.coordinates(self.design.bounds.T)
+        bounds[0, 0] = 1e-9 * self.likelihood.times_A
+        return bounds
+
+    def coordinates(self, point: Array) -> Array:
+        """Turn the design's coordinates into those of the search."""
+        return np.where(self.design.is_variance, point, logit(np.clip(point, 1e-9, 1 - 1e-9)))
+
+    def point(self, x: Array) -> Array:
+        """Undo `coordinates`."""
+        places = np.clip(expit(x), *self.design.bounds.T)
+        return np.where(self.design.is_variance, x, places)
+
+    def heights(self, law: Marginal) -> Array:
+        """Return the log-likelihoods, (r, c)."""
+        adjustment = np.log(law.values[:, :1]) if self.likelihood.times_A else 0.0
+        return law.log_likelihood(self.likelihood.restricted) + adjustment
+
+    def scores(self, law: Marginal) -> Array:
+        """Return their gradients in the parameters, (r, k, c)."""
+        scores = law.score(self.likelihood.restricted)
+        if self.likelihood.times_A:
+            scores[:, 0] += 1 / law.values[:, :1]
+        return scores
+
+    def maximise(self, tolerance: float = EXACT) -> tuple[Array, Array]:
+        """Return each row's parameters at the global maximum, and whether its search ended."""
+        design, (rows, starts) = self.design, self._starts()
+        x, heights, ended = self.climb(starts, rows, tolerance=tolerance)
+        order = np.lexsort([-heights, rows])
+        best = order[np.unique(rows[order], return_index=True)[1]]
+        point = self.point(x[best])
+        # A parameter that has no effect gets the middle of its range.
+        point[design.covariance.idle(design.values(point))] = 0.5
+        return design.values(point), ended[best]
+
+    def _starts(self) -> tuple[Array, Array]:
+        """Scan a grid, and return the rows and the coordinates of each row's best peaks."""
+        from scipy.ndimage import maximum_filter
+
+        design, k, m = self.design, len(self.design.names), self.y.shape[1]
+        coarse = int(k > 2 or m > _COARSE) + (
+            m > _COARSEST and (k > 3 or design.covariance.work > 3e5)
+        )
+        # No variance is looked for far above that of the residuals, though a climb may go there.
+        reach = np.log1p(np.mean(self.y**2, axis=1) * 10 / design.typical_D) + 1 + coarse / 2
+        variances = _VARIANCE_NODES[:: 1 + coarse]
+        variances = variances[variances <= reach.max()]
+        axes = [variances if each else _BOUNDED_NODES[coarse] for each in design.is_variance]
+        grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+        points = grid.reshape(-1, k)
+        heights, values = np.empty((len(points), len(self.y))), design.values(points)
+        for rows in chunks(len(self.y), m):
+            y = np.ascontiguousarray(self.y[rows].T)[None]
+            for part in design.chunks(len(points), y.shape[2]):
+                heights[part, rows] = self.heights(design.at(values[part], y))
+        heights[points[:, design.is_variance].max(axis=1)[:, None] > reach] = -np.inf
+        heights[np.isnan(heights)] = -np.inf
+        around = maximum_filter(heights.reshape(*grid.shape[:-1], -1), (*[3] * k, 1))
+        top, columns = heights.max(axis=0), np.arange(len(self.y))
+        peaks = np.where(heights >= around.reshape(heights.shape), heights, -np.inf)
+        best, chosen = np.argsort(-peaks, axis=0, kind="stable")[:_N_STARTS], heights == np.inf
+        chosen[best, columns] = peaks[best, columns] > top - 20 - m / 50
+        chosen[best[0], columns] = True
+        # A ridge, too narrow for the grid, can rise towards the end of a range as A falls to 0.
+        for each in points[:, ~design.is_variance].T:
+            for end in _BOUNDED_NODES[coarse][[0, -1]]:
+                face = np.where((each == end)[:, None], heights, -np.inf)
+                chosen[face.argmax(axis=0), columns] |= face.max(axis=0) > top - 0.25 - coarse
+        nodes, rows = np.nonzero(chosen)
+        return rows, self.coordinates(points[nodes])
+
+    def _evaluate(self, x: Array, rows: Array) -> tuple[Array, Array]:
+        """Return the heights and the gradients at coordinates (r, k), one row of `y` each."""
+        design, point = self.design, np.where(self.design.is_variance, x, expit(x))
+        heights, gradients, values = np.empty(len(x)), np.empty_like(x), design.values(point)
+        for part in design.chunks(len(x)):
+            D = None if self.D is None else self.D[rows[part]]
+            law = design.at(values[part], self.y[rows[part], :, None], D)
+            heights[part], gradients[part] = self.heights(law)[:, 0], self.scores(law)[..., 0]
+        slopes = design.slopes(point) * np.where(design.is_variance, 1.0, point * (1 - point))
+        return heights, gradients * slopes
+
+    def climb(
+        self, x: Array, rows: Array, held: Array | None = None, tolerance: float = EXACT
+    ) -> tuple[Array, Array, Array]:
+        """Return the local maxima near `x`, their heights, and whether each search ended.
+
+        `held` marks coordinates that stay fixed. The Hessian is a difference of gradients, and is
+        kept once the steps are short.
+        """
+        (low, high), (n, k) = self.bounds, x.shape
+        x, held = np.clip(x, low, high), np.zeros((n, k), bool) if held is None else held
+        heights, gradients = self._evaluate(x, rows)
+        hessians, stale, gain = np.empty((n, k, k)), np.ones(n, bool), np.full(n, np.inf)
+        moving, reach = np.ones(n, bool), np.full(n, _LONGEST_STEP)
+        for _ in range(_MOST_STEPS):
+            if (at := np.flatnonzero(moving & stale)).size:
+                hessians[at] = self._curvature(x[at], gradients[at], rows[at])
+            at = np.flatnonzero(moving)
+            outward = 1.0 * (x[at] >= high) - (x[at] <= low)
+            fixed = held[at] | (outward * gradients[at] > 0)
+            for _ in range(k):
+                step = _newton(hessians[at], gradients[at], fixed)
+                if not (blocked := outward * step > 0).any():
+                    break
+                fixed |= blocked
+            expected = np.einsum("rk,rk->r", step, gradients[at])
+            # Close to the top, rounding errors end the progress.
+            stalled = (expected < 1e-9) & (expected > gain[at] / 2)
+            moving[at] = going = (expected > tolerance) & ~stalled & (reach[at] > 1e-9)
+            if not going.any():
+                break
+            at, step, expected = at[going], step[going], expected[going]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                room = np.where(step > 0, high - x[at], low - x[at]) / step
+            share = np.minimum(reach[at] / np.abs(step).max(axis=1), 1.0)
+            share = np.minimum(share, np.where(step == 0, np.inf, room).min(axis=1) * (1 + 1e-9))
+            trial = np.clip(x[at] + share[:, None] * step, low, high)
+            found, slopes = self._evaluate(trial, rows[at])
+            # A tiny rise is lost in rounding, but the slope along the step still shows it.
+            level = np.abs(np.einsum("rk,rk->r", step, slopes)) < 1.5 * expected
+            good = (found > heights[at]) | (level & (share * expected < 1e-6))
+            length, up = share * np.abs(step).max(axis=1), at[good]
+            reach[at] = np.where(good, np.minimum(2 * reach[at], _LONGEST_STEP), length / 4)
+            x[up], heights[up], gradients[up] = trial[good], found[good], slopes[good]
+            stale[at] = good & ((length > 0.02) | (expected > gain[at] / 100))
+            gain[at] = np.where(good & (share == 1), expected, np.inf)
+        return x, heights, ~moving | (gain < 1e-6)
+
+    def _curvature(self, x: Array, gradients: Array, rows: Array) -> Array:
+        """Return the negative Hessians, (r, k, k)."""
+        (r, k), variance = x.shape, self.design.is_variance
+        steps = np.where(variance, 1e-4 * np.clip(x, 0.01, 1.0), np.where(x > 0, -1e-4, 1e-4))
+        moved = (x[:, None] + steps[:, :, None] * np.eye(k)).reshape(-1, k)
+        ahead = self._evaluate(moved, np.repeat(rows, k))[1].reshape(r, k, k)
+        hessians = (gradients[:, None] - ahead) / steps[:, :, None]
+        return (hessians + hessians.mT) / 2
+
+    def profile_interval(self, point: Array, level: float) -> Array:
+        """Return the design's coordinates, (2, k), at which each profile of one row is rejected."""
+        from scipy.optimize.elementwise import find_root
+
+        k, first = len(point), np.zeros(1, int)
+        [peak], [top], _ = self.climb(self.coordinates(point)[None], first, tolerance=ROUGH**2)
+        which, warm = np.tile(np.arange(k), 2), np.tile(peak, (2 * k, 1))
+
+        def excess(x: Array, end: Array) -> Array:
+            held = np.tile(which[end, None] == np.arange(k), (2, 1))
+            starts = np.where(held, np.tile(x, 2)[:, None], np.r_[warm[end], [peak] * len(x)])
+            found, heights, _ = self.climb(starts, first.repeat(len(held)), held, ROUGH)
+            warm[end] = found[heights.reshape(2, -1).argmax(0) * len(x) + np.arange(len(x))]
+            fall = np.maximum(top - heights.reshape(2, -1).max(axis=0), 0.0)
+            return np.sqrt(2 * fall) - np.sqrt(chdtri(1, 1 - level))
+
+        # Variances beyond e¹⁵ times the estimate would only overflow.
+        reach = np.clip([peak - 15, peak + 15], *self.bounds).ravel()
+        brackets = np.sort([peak[which], reach], axis=0)
+        tolerances = {"xatol": 1e-5, "fatol": 2e-5}
+        found = find_root(excess, brackets, args=(np.arange(2 * k),), tolerances=tolerances)
+        return self.point(np.where(found.success, found.x, self.bounds.ravel()).reshape(2, k))
+
+
+def _newton(hessians: Array, gradients: Array, fixed: Array) -> Array:
+    """Return steps uphill in the free coordinates, whatever the signs of the curvature."""
+    size = np.sqrt(np.abs(np.einsum("rkk->rk", hessians)))
+    scale = ~fixed / np.maximum(size, 1e-7 + 1e-6 * size.max(axis=1, keepdims=True))
+    sizes, axes = np.linalg.eigh(scale[:, :, None] * hessians * scale[:, None])
+    along = np.einsum("rkj,rk->rj", axes, scale * gradients) / np.maximum(np.abs(sizes), 1e-6)
+    return scale * np.einsum("rkj,rj->rk", axes, along)
