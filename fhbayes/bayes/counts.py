@@ -24,7 +24,7 @@ from fhbayes.bayes.summary import Chains, summarise, systematic
 from fhbayes.data import AreaData
 from fhbayes.effects import BuiltinFamily, Normal, SkewT
 from fhbayes.effects.base import DELTA
-from fhbayes.effects.mixtures import NUMPY, SINGLE, NormalComponents, Rule, SkewComponents, Tensor
+from fhbayes.effects.mixtures import NUMPY, Rule
 from fhbayes.errors import DataError
 from fhbayes.model import Model, sampling_of
 from fhbayes.model.count_likelihood import CountLikelihood
@@ -245,23 +245,13 @@ class CountPosterior(BayesEngine[AreaData]):
     def _areas(
         self, data: AreaData, draws: Draws, sign: float, level: float, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Return draws of the targets, and their table, whose moments are free of the last draw."""
+        """Draw the effects of the unsampled areas, and return what `count_targets` gives."""
         sampling, eta = cast(Counts, sampling_of(data)), draws["b"] @ data.design.Q.T
         shapes = {name: x[:, None] for name, x in self.shapes(draws).items()}
         new = self.family.sample_at(shapes, (len(eta), len(data.ids) - data.design.m), rng)
         eta[:, ~data.sampled] += draws["sigma"][:, None] * new
         eta[:, data.sampled] = draws["eta"]
-        population, mean = sampling.population(data.y), sampling.link.mean(sign * eta)
-        theta = population.draw(mean, rng)
-        if sampling.link is not LOGIT and new.size:
-            # Without a sample, a rate's tail may be too heavy for it to have a mean. Cap it at
-            # the 99.9% point of the log-normal law that has the same median and 97.5% point.
-            middle, high = np.quantile(eta[:, ~data.sampled], [0.5, 0.975], axis=0)
-            cap = sampling.link.mean(middle + 3.09 / 1.96 * (high - middle))
-            mean[:, ~data.sampled] = np.minimum(mean[:, ~data.sampled], cap)
-        moments = summarise(mean, level)
-        estimate, mse = population.expected(moments[0]), population.variance(*moments[:2])
-        return theta, np.vstack([estimate, mse, population.interval(theta, estimate, level)])
+        return count_targets(sampling, sign * eta, level, rng)
 
     def _log_likelihood(self, problem: CountProblem, draws: Draws, areas: slice) -> Array:
         """Integrate the effects of some sampled areas out, at each draw.
@@ -298,6 +288,24 @@ class CountPosterior(BayesEngine[AreaData]):
         return result + link.log_constant(y, n)
 
 
+def count_targets(
+    sampling: Counts, eta: Array, level: float, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return draws of the targets, and their table, whose moments are free of the last draw."""
+    data = sampling.data
+    population, mean = sampling.population(data.y), sampling.link.mean(eta)
+    theta = population.draw(mean, rng)
+    if sampling.link is not LOGIT and not data.sampled.all():
+        # Without a sample, a rate's tail may be too heavy for it to have a mean. Cap it at
+        # the 99.9% point of the log-normal law that has the same median and 97.5% point.
+        middle, high = np.quantile(eta[:, ~data.sampled], [0.5, 0.975], axis=0)
+        cap = sampling.link.mean(middle + 3.09 / 1.96 * (high - middle))
+        mean[:, ~data.sampled] = np.minimum(mean[:, ~data.sampled], cap)
+    moments = summarise(mean, level)
+    estimate, mse = population.expected(moments[0]), population.variance(*moments[:2])
+    return theta, np.vstack([estimate, mse, population.interval(theta, estimate, level)])
+
+
 def _log_joint(
     link: Link,
     y: Array,
@@ -320,6 +328,7 @@ def _log_joint(
 @lru_cache(maxsize=32)
 def _sampler(family: BuiltinFamily, link: Link) -> Any:
     """Compile the model once; it serves data of any size, and every prior."""
+    from fhbayes.bayes.latent import standardised_effects
     from fhbayes.bayes.nuts import Sampler
     from fhbayes.bayes.symbolic import (
         PYTENSOR,
@@ -353,73 +362,10 @@ def _sampler(family: BuiltinFamily, link: Link) -> Any:
         logp += (pull * b).sum() - (miss * miss).sum() / 2 - pt.log(information).sum() / 2
 
         shift = (b[:, None] * Xt).sum(axis=0)
-        effects, density = _effects(family, shapes, sigma, spread, rough - shift, D)
+        effects, density, _ = standardised_effects(
+            family, shapes, sigma, spread, rough - shift, D, partial(pm.Flat, shape=D.shape[0])
+        )
         eta = pm.Deterministic("eta", origin + shift + effects)
         pm.Potential("prior", logp + density.sum())
         pm.Potential("likelihood", link.pymc_kernel(pm, y, n, eta).sum())
     return Sampler(model, n_checks=2)
-
-
-class _LatentScale:
-    """Stands in for a `Rule`, with one sampled gamma variable an area in place of its nodes."""
-
-    def __init__(self, free: Tensor) -> None:
-        self.free, self.log_density = free, 0.0
-
-    def mixing(self, xp: Any, df: Tensor) -> tuple[Tensor, Tensor]:
-        """The cube root of a gamma variable is nearly normal (Wilson & Hilferty 1931)."""
-        from fhbayes.bayes.symbolic import pt
-
-        k = df.sum(-1) / 2
-        root, log_slope = _positive(1.0, 1 / (3 * pt.sqrt(k)), self.free)
-        w = root * root * root
-        self.log_density = k * pt.log(k) - pt.gammaln(k) + (3 * k - 1) * pt.log(root) - k * w
-        self.log_density += log_slope
-        return SINGLE, 1 / w[:, None]
-
-
-def _effects(
-    family: BuiltinFamily, shapes: Any, sigma: Tensor, spread: Tensor, r: Tensor, D: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Return the effects and the log density of their free variables, given r ~ N(effect, D).
-
-    A t or skewed effect is normal given latent variables, which are sampled too. The free
-    variables then have neither heavy tails nor, at an extreme slant, an edge.
-    """
-    from fhbayes.bayes.symbolic import PYTENSOR, pm, pt
-
-    def free(name: str) -> Tensor:
-        return pm.Flat(name, shape=D.shape[0])
-
-    if (low := family.lower_bound) is not None:
-        variance = D / (D + sigma * sigma)
-        mean = sigma * (r - sigma * low) / (D + sigma * sigma) - variance
-        z, log_slope = _positive(mean, pt.sqrt(variance), free("effects"))
-        return sigma * (low + z), family.log_density(PYTENSOR, shapes, low + z) + log_slope
-    rule: Any = _LatentScale(free("scales") if family.needs_rule else None)
-    parts, mean, variance = family.components(PYTENSOR, shapes, rule), 0.0, spread * spread
-    density = rule.log_density
-    if isinstance(parts, SkewComponents):
-        location, omega, delta = (x.sum(-1) for x in (parts.location, parts.scale, parts.delta))
-        mean, slant = sigma * location, sigma * omega * delta
-        variance = (sigma * omega) ** 2 * (1 - delta) * (1 + delta)
-        total = variance + D + slant * slant
-        half, log_slope = _positive(
-            slant * (r - mean) / total, pt.sqrt((variance + D) / total), free("half_normal")
-        )
-        mean, density = mean + slant * half, density + log_slope - half * half / 2
-    elif isinstance(parts, NormalComponents) and parts.log_weight is SINGLE:
-        variance = sigma * sigma * parts.variance.sum(-1)
-    sd, kept = pt.sqrt(variance), pt.sqrt(D / (variance + D))
-    z = sd * (r - mean) / (variance + D) + kept * free("effects")
-    if parts.log_weight is SINGLE:
-        return mean + sd * z, density + pt.log(kept) - z * z / 2
-    return sd * z, family.log_density(PYTENSOR, shapes, z) + pt.log(kept)
-
-
-def _positive(mean: Tensor, sd: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
-    """Map a standard normal variable roughly to N(mean, sd²) cut at 0; also give the log slope."""
-    from fhbayes.bayes.symbolic import pt
-
-    inside, scale = pt.softplus(mean / sd) + free, sd / (1 + pt.softplus(-mean / sd))
-    return scale * pt.softplus(inside), pt.log(scale) - pt.softplus(-inside)

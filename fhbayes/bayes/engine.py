@@ -129,6 +129,10 @@ class BayesEngine(ABC, Generic[DataT]):
     def left_out_density(self, data: DataT, position: int, rng: np.random.Generator) -> float:
         """Return the log density of one area's data given the others."""
 
+    def most_refits(self, data: DataT) -> int:
+        """Return for how many areas LOO may call `left_out_density`."""
+        return 100
+
     def importance_obstacle(self) -> str:
         """Say why ``sampler="importance"`` cannot be had, or return "" if it can."""
         return "it needs area-level data, independent effects and a built-in model"

@@ -13,8 +13,10 @@ from fhbayes.bayes.nested_error import NestedErrorPosterior
 from fhbayes.bayes.scaled import Standard
 from fhbayes.bayes.summary import Chains, summarise
 from fhbayes.data import Data
+from fhbayes.effects.mixtures import Tensor
 from fhbayes.errors import DataError, Unavailable
 from fhbayes.model import Model, Sampling, sampling_of, structures
+from fhbayes.model.correlated import EDGE
 
 
 def marginal_engine(sampling: Sampling) -> Any:
@@ -35,47 +37,65 @@ class GeneralPosterior(BayesEngine[Data]):
         """Build the model, without the likelihood of the area at the position `left_out`."""
         from fhbayes.bayes.symbolic import PYTENSOR, graph_building, pm, shape_variables
 
-        family, n_areas, scaled = self.family, len(data.ids), self._standard(data)
+        family, scaled = self.family, self._standard(data)
         if not hasattr(self.structure, "pymc_term"):
             raise Unavailable("The structure has no method pymc_term, so there is no PyMC model.")
-        if family.has_point_mass:
-            raise Unavailable(
-                f"{family.label.capitalize()} effects have no density, so they are fitted only "
-                "where they can be integrated out. Normal effects are the nearest that work here."
-            )
-        unit, p = float(scaled.unit), len(data.design.names)
-        kernel, start = self.priors.effect_variance.kernel(unit), scaled.to_beta(np.zeros(p))
+        self._check_density()
         with graph_building(), pm.Model() as model:
-            b = pm.Flat("beta_standard", shape=p)
-            beta = pm.Deterministic("beta", start + b @ scaled.to_slopes)
-            root, target = scaled.prior_root[-p:], scaled.prior_target[-p:]
-            prior, values = -((root @ b - target) ** 2).sum() / 2, {}
-            for name, (low, high) in structures.ranges(self.structure).items():
-                if high < math.inf:
-                    value = low + (high - low) * pm.Beta(f"{name}_standard", 1, 1)
-                else:
-                    # On the log scale a light tail ends in a cliff, which forces short steps.
-                    free = pm.Flat(f"{name}_standard")
-                    sigma = pm.math.log1pexp(free)
-                    prior += kernel.log_density(PYTENSOR, sigma) + free - sigma
-                    value = (unit * sigma) ** 2
-                values[name] = pm.Deterministic(name, value) if family.has_variance else value
-            if not family.has_variance:
-                pm.Deterministic("global_scale", unit * sigma)
-            z = pm.Flat("innovations", shape=n_areas)
+            b = pm.Flat("beta_standard", shape=len(data.design.names))
+            beta, values, prior = self._parameters(scaled, b)
+            z = pm.Flat("innovations", shape=len(data.ids))
             if family.lower_bound is not None:
-                prior, z = (
-                    prior - pm.math.log1pexp(-z).sum(),
-                    family.lower_bound + pm.math.log1pexp(z),
-                )
+                prior -= pm.math.log1pexp(-z).sum()
+                z = family.lower_bound + pm.math.log1pexp(z)
             shapes = shape_variables(family, self.priors)
             pm.Potential("prior", prior + family.log_density(PYTENSOR, shapes, z).sum())
             effects = self.structure.pymc_term(data, z, **values)
-            theta, density = sampling_of(data).pymc_term(pm, beta, effects)
-            pm.Deterministic("theta", theta)
-            counts = data.sampled * (np.arange(n_areas) != left_out) * 1.0
-            pm.Potential("likelihood", (counts * pm.Deterministic("log_density", density)).sum())
+            self._observe(data, beta, effects, left_out, record=True)
         return model
+
+    def _check_density(self) -> None:
+        if self.family.has_point_mass:
+            raise Unavailable(
+                f"{self.family.label.capitalize()} effects have no density, so they are fitted only "
+                "where they can be integrated out. Normal effects are the nearest that work here."
+            )
+
+    def _parameters(self, scaled: Standard, b: Tensor) -> tuple[Tensor, dict[str, Tensor], Tensor]:
+        """Add β and the structure's parameters to the open model; also give their log prior."""
+        from fhbayes.bayes.symbolic import PYTENSOR, pm
+
+        unit, p, has_variance = float(scaled.unit), len(scaled.to_slopes), self.family.has_variance
+        kernel, start = self.priors.effect_variance.kernel(unit), scaled.to_beta(np.zeros(p))
+        beta = pm.Deterministic("beta", start + b @ scaled.to_slopes)
+        root, target = scaled.prior_root[-p:], scaled.prior_target[-p:]
+        prior, values = -((root @ b - target) ** 2).sum() / 2, {}
+        for name, (low, high) in structures.ranges(self.structure).items():
+            if high < math.inf:
+                place = EDGE + (1 - 2 * EDGE) * pm.Beta(f"{name}_standard", 1, 1)
+                value = low + (high - low) * place
+            else:
+                # On the log scale a light tail ends in a cliff, which forces short steps.
+                free = pm.Flat(f"{name}_standard")
+                sigma = pm.math.log1pexp(free)
+                prior += kernel.log_density(PYTENSOR, sigma) + free - sigma
+                value = (unit * sigma) ** 2
+            values[name] = pm.Deterministic(name, value) if has_variance else value
+        if not has_variance:
+            pm.Deterministic("global_scale", unit * sigma)
+        return beta, values, prior
+
+    def _observe(
+        self, data: Data, beta: Tensor, effects: Tensor, left_out: int, *, record: bool = False
+    ) -> None:
+        """Add the area means and the likelihood to the open model."""
+        from fhbayes.bayes.symbolic import pm
+
+        theta, density, rest = sampling_of(data).pymc_term(pm, beta, effects)
+        pm.Deterministic("theta", theta)
+        density = pm.Deterministic("log_density", density) if record else density
+        counts = data.sampled * (np.arange(len(data.ids)) != left_out) * 1.0
+        pm.Potential("likelihood", (counts * density).sum() + rest)
 
     def posterior(self, data: Data, level: float, rng: np.random.Generator) -> Posterior:
         if self.exact:

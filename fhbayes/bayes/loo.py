@@ -23,8 +23,6 @@ from fhbayes.results import Fit
 from fhbayes.results.posterior_draws import OnDemand, count_draws
 from fhbayes.streams import Seed, root_seed, stream
 
-MOST_REFITS = 100
-
 
 def pointwise_loo(fit: Fit, *, refit: bool = True, rng: Seed = None) -> pd.DataFrame:
     """Estimate how well a Bayesian model predicts each area's direct estimate from the others.
@@ -33,7 +31,8 @@ def pointwise_loo(fit: Fit, *, refit: bool = True, rng: Seed = None) -> pd.DataF
     ----------
     fit : Fit
     refit : bool
-        Refit without each area whose Pareto k is too high, up to the 100 highest.
+        Refit without each area whose Pareto k is too high, up to the 100 highest; or fewer,
+        3,000 over the number of areas, where a structure is sampled by NUTS.
     rng : int or Generator, optional
         For the refits; by default the fit's own seed.
 
@@ -63,9 +62,14 @@ def pointwise_loo(fit: Fit, *, refit: bool = True, rng: Seed = None) -> pd.DataF
     refitted, ids = np.zeros_like(high), fit.data.ids[positions]
     reason = "Use refit=True."
     if refit and high.any():
-        worst = np.argsort(-np.nan_to_num(k, nan=np.inf))[: min(high.sum(), MOST_REFITS)]
+        most = (
+            fit.method.engine(fit.data).most_refits(fit.data)
+            if isinstance(fit.method, Bayes)
+            else 1
+        )
+        worst = np.argsort(-np.nan_to_num(k, nan=np.inf))[: min(high.sum(), most)]
         seed = root_seed(fit.seed if rng is None else rng)
-        reason = f"At most {MOST_REFITS} areas are refitted."
+        reason = f"At most {most} areas are refitted under this model."
         with progress("Refitting for LOO", len(worst)) as advance:
             for j in worst:
                 generator = stream(seed, "loo", int(positions[j]))

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from fhbayes.arrays import Array
 from fhbayes.bayes.loops import Bound, Mismatch, Program, Reference, UnsupportedGraph
-from fhbayes.bayes.summary import ESS_PER_CHAIN, RHAT_LIMIT, Chains, rhat_and_ess
+from fhbayes.bayes.summary import ESS_PER_CHAIN, LATENT, RHAT_LIMIT, Chains, rhat_and_ess
 from fhbayes.bayes.symbolic import graph_building, interpreted, pm, pt, pytensor
 from fhbayes.errors import DataError
 from fhbayes.progress import progress
@@ -270,7 +270,8 @@ def _sample(
 
 def _judge(draws: dict[str, Array], divergences: int) -> tuple[dict[str, Any], bool]:
     """Return the diagnostics, and whether the chains mixed."""
-    series = np.moveaxis(np.concatenate(list(draws.values()), axis=2), 2, 0)
+    judged = [x for name, x in draws.items() if not name.startswith(LATENT)]
+    series = np.moveaxis(np.concatenate(judged, axis=2), 2, 0)
     # A recorded value may be a constant, such as the mean of an area with no sampling error.
     moving = np.ptp(series, axis=(1, 2)) > 0
     rhats, sizes = rhat_and_ess(series[moving] if moving.any() else series)

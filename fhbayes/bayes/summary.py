@@ -24,6 +24,9 @@ from fhbayes.results.batch import UNCONVERGED
 from fhbayes.results.intervals import implied_variance
 from fhbayes.results.posterior_draws import Effects, OnDemand
 
+LATENT = "latent_"
+"""The start of the name of a variable that is recorded for later use, and neither judged nor kept."""
+
 
 @dataclass(frozen=True, eq=False)
 class Chains:

@@ -11,6 +11,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
+from fhbayes.arrays import Array
 from fhbayes.bayes.priors import Kernel, Priors
 from fhbayes.effects import BuiltinFamily
 from fhbayes.effects.mixtures import Backend, Tensor
@@ -99,3 +102,16 @@ def variance_data(kernel: Kernel) -> dict[str, float]:
 
 def _constants(name: str, prior: tuple[float, float]) -> dict[str, float]:
     return {f"{name}_prior_a": prior[0], f"{name}_prior_b": prior[1]}
+
+
+def scattered(values: Tensor, places: Array, size: int) -> Tensor:
+    """Return a vector of `size` zeros, with each of the `values` added at its place."""
+    return pt.inc_subtensor(pt.as_tensor(np.zeros(size))[places.astype(np.int64)], values)
+
+
+def sparse_product(matrix: Any, x: Tensor) -> Tensor:
+    """Multiply a vector by a sparse matrix of SciPy."""
+    given, size = matrix.tocoo(), matrix.shape[0]
+    if np.array_equal(given.row, np.arange(size)) and np.array_equal(given.row, given.col):
+        return given.data * x
+    return scattered(given.data * x[given.col.astype(np.int64)], given.row, size)

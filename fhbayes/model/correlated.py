@@ -22,7 +22,7 @@ MOST_EXACT = 600
 """The second-order terms are exact while no more areas than this are joined to each other."""
 
 _N_PROBES = 32
-_EDGE = 1e-4
+EDGE = 1e-4
 """A bounded parameter stays this share of its range from either end."""
 
 
@@ -56,7 +56,7 @@ class Correlated:
         self.least_D = self.covariance.floor * max(self.typical_D, spread / 100)
         self._low, high = np.array(list(self.covariance.ranges.values())).T
         self._width = np.where(self.is_variance, self.typical_D / 10, high - self._low)
-        self.bounds = np.where(self.is_variance[:, None], [0.0, 60.0], [_EDGE, 1 - _EDGE])
+        self.bounds = np.where(self.is_variance[:, None], [0.0, 60.0], [EDGE, 1 - EDGE])
 
     def residuals(self, y: Array) -> Array:
         """Return the least squares residuals of the sampled areas, for responses (n_rows, n)."""

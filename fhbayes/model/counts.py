@@ -160,6 +160,11 @@ class Counts(Sampling):
         density = self.link.pymc_kernel(pm, y, self.n, eta) + self.link.log_constant(y, self.n)
         return PyMCTerm(theta, density)
 
+    def log_predictive(self, centre: Array, variance: Array) -> Array:
+        y, n = self.data.y[self.data.sampled], self.n[self.data.sampled]
+        law = Conditional.of(self.link, y, n, centre, variance, 11)
+        return law.log_likelihood + self.link.log_constant(y, n)
+
 
 def are_counts(data: Data) -> bool:
     """Say whether these are area-level shares or rates."""

@@ -18,10 +18,10 @@ from scipy.special import digamma, gammaln, poch
 from fhbayes import kernels
 from fhbayes.arrays import Array, read_only
 from fhbayes.data import AreaData, Data, Design
-from fhbayes.effects import Family
+from fhbayes.effects import Family, StudentT
 from fhbayes.errors import DataError, warn
 from fhbayes.model.known_variances import KnownVariances
-from fhbayes.model.sampling import AreaMeans, Precision, PyMCTerm, exact_covariates, sampling_of
+from fhbayes.model.sampling import AreaMeans, Precision, PyMCTerm, Sampling, exact_covariates, sampling_of
 
 PRIOR_DF = (3.0, 150.0)
 """The range of ν₀. At 2, an area without an estimate would have an infinite variance."""
@@ -170,6 +170,7 @@ class EstimatedVariances(KnownVariances):
 
     true_variances: Array | None = None
 
+    has_normal_errors = False
     simulated = "Each replicate draws the true sampling variances, and then their estimates, anew."
 
     @property
@@ -284,6 +285,13 @@ class EstimatedVariances(KnownVariances):
         constant = np.log(poch(df / 2, 0.5) / np.sqrt(np.pi * squares))
         gap = (theta - np.nan_to_num(data.y)) ** 2 / squares
         return PyMCTerm(theta, constant - (df + 1) / 2 * pm.math.log(1 + gap))
+
+    def given_others(self, eta: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+        return Sampling.given_others(self, eta, self.data.y - mean, variance)
+
+    def log_predictive(self, centre: Array, variance: Array) -> Array:
+        df = np.minimum(self.law.df[0], 1e4)
+        return StudentT().marginal_logpdf_at({"df": df}, centre, self.law.variances[0], variance)
 
 
 def has_estimated_variances(data: Data) -> bool:

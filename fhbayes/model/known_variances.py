@@ -25,6 +25,7 @@ class KnownVariances(Sampling):
     compared = ("direct", "reml", "aml", "mix", "pt", "pb", "bayes-normal", "bayes-t", "bayes-skew")
     audited = ("direct", "reml", "aml", "mix", "pt", "pb", "bayes-normal")
     estimators = ("aml", "mix", "pt")
+    has_normal_errors = True
     simulated = (
         "The sampling variances count as known, so the audit cannot see errors in them: if they "
         "come from small samples, give the data their degrees of freedom (df)."
@@ -124,7 +125,28 @@ class KnownVariances(Sampling):
         theta = (data.X * beta).sum(axis=1) + effects
         y, D = np.nan_to_num(data.y), np.where(data.sampled, data.D, np.inf)
         constant = np.log(2 * np.pi * D, where=data.sampled, out=np.zeros_like(D))
-        return PyMCTerm(theta, -(constant + (1 / D) * (theta - y) ** 2) / 2)
+        if not data.relations.error_correlation:
+            return PyMCTerm(theta, -(constant + (1 / D) * (theta - y) ** 2) / 2)
+        inverse, rows = data.relations.error_power(data.sampled, -1).tocoo(), data.sampled.nonzero()
+        z, own, (i, j) = (
+            (y - theta) / np.sqrt(D),
+            np.ones(len(y)),
+            rows[0][np.array(inverse.coords)],
+        )
+        pull = (0 * z)[i].inc(inverse.data * z[j])
+        own[data.sampled] = inverse.diagonal()
+        density = (np.log(own) - constant - pull**2 / own) / 2
+        return PyMCTerm(theta, density, (pull**2 / own - z * pull).sum() / 2)
+
+    def given_others(self, eta: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+        data, (mean, variance) = self.data, super().given_others(eta, mean, variance)
+        y, sd, eta = data.y[data.sampled], np.sqrt(data.D[data.sampled]), eta[:, data.sampled]
+        inverse = data.relations.error_power(data.sampled, -1)
+        unexplained = sd * (((y - eta) / sd) @ inverse) / inverse.diagonal()
+        return unexplained + eta - mean, variance + sd**2 / inverse.diagonal()
+
+    def log_predictive(self, centre: Array, variance: Array) -> Array:
+        return -(np.log(2 * np.pi * variance) + centre**2 / variance) / 2
 
 
 class CorrelatedErrors(KnownVariances):

@@ -61,10 +61,14 @@ class PyMCTerm(NamedTuple):
         The areas' true values, in the units of the data: any link has been undone.
     log_likelihood
         The log density of each area's data. Without a sample, it may be any finite number.
+    rest
+        Where the areas' errors are correlated, each density is that given the others, and this is
+        what the joint density has beyond their sum.
     """
 
     theta: Any
     log_likelihood: Any
+    rest: Any = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +88,8 @@ class Sampling:
         The range of the areas' true values, within which all results are kept.
     has_records : bool
         Whether the observations are single units, which have `record_errors`.
+    has_normal_errors : bool
+        Whether `log_predictive` is a normal density.
     simulated : str
         What an audit says of the sampling that it simulates.
     known : str
@@ -99,6 +105,7 @@ class Sampling:
     error_shapes: ClassVar[tuple[str, ...]] = ()
     bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     has_records: ClassVar[bool] = False
+    has_normal_errors: ClassVar[bool] = False
     simulated: ClassVar[str] = ""
     known: ClassVar[str] = "the sampling variances as known"
 
@@ -189,6 +196,19 @@ class Sampling:
         `pm` is PyMC, with a model open. Add each of the `parameters` to it as a deterministic.
         """
         raise self.lacks("PyMC term")
+
+    def given_others(self, eta: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """Describe each sampled area where its linear predictor alone is N(mean, variance).
+
+        The arguments are (n_draws, n_areas), and the other areas are at `eta`. The two results are
+        for `log_predictive`; under normal errors they are a residual and its variance.
+        """
+        sampled = self.data.sampled
+        return mean[:, sampled], np.broadcast_to(variance, mean.shape)[:, sampled]
+
+    def log_predictive(self, centre: Array, variance: Array) -> Array:
+        """Return the log density of each sampled area's data from what `given_others` gave."""
+        raise self.lacks("predictive density")
 
     def check(self, values: Mapping[str, float]) -> None:
         """Refuse values of its own `parameters` at which nothing can be simulated."""

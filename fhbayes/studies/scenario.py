@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from fhbayes import registry
 from fhbayes.arrays import Array, read_only
 from fhbayes.comparison import resolve_method
 from fhbayes.data import AreaData, Data, UnitData, require_units
-from fhbayes import registry
 from fhbayes.data.relations import relations_of
 from fhbayes.effects import Family, Normal
 from fhbayes.errors import DataError, DataWarning, Unavailable, check_count, name_areas

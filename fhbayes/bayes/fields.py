@@ -1,0 +1,275 @@
+"""The PyMC model of a structure of fields, for any family and any area-level sampling model.
+
+NUTS samples the fields themselves. Each node is first centred and scaled by a rough normal law:
+the one that its own data and its own prior variance give, once the fields before it are known.
+That leaves the posterior as it is, but spares it a funnel both where the data are precise and
+where a variance is near 0. Sparse matrices enter as lists of their entries.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from scipy import sparse
+
+from fhbayes.arrays import Array, chunks
+from fhbayes.bayes.correlated import Problem, check_draws
+from fhbayes.bayes.counts import count_targets
+from fhbayes.bayes.engine import Posterior, bridge
+from fhbayes.bayes.general import GeneralPosterior
+from fhbayes.bayes.summary import LATENT, Chains, summarise
+from fhbayes.data import AreaData, Data
+from fhbayes.effects import BuiltinFamily, Normal
+from fhbayes.effects.mixtures import Tensor
+from fhbayes.errors import DataError, Unavailable
+from fhbayes.model import Model, Sampling, sampling_of
+from fhbayes.model.counts import Counts
+from fhbayes.model.fields import Field
+
+_LEAST_GROUP = 30
+"""In LOO, a node of an intrinsic field is integrated out if its sum to 0 has this many nodes."""
+
+
+class _Pilot(NamedTuple):
+    """A normal model near the posterior: its estimates and variances, and its mode.
+
+    `b` and `root` are the mean and a root of the covariance of the standard coefficients.
+    """
+
+    y: Array
+    D: Array
+    b: Array
+    root: Array
+    shrinkage: Array
+
+
+class FieldPosterior(GeneralPosterior):
+    """Area-level data and a structure of the package, where no quadrature gives the posterior."""
+
+    @staticmethod
+    def takes(model: Model) -> bool:
+        has_term = type(model.sampling).pymc_term is not Sampling.pymc_term
+        suits = has_term and not (model.sampling.has_records or model.is_diagonal or model.assumed)
+        return suits and hasattr(model.structure, "fields")
+
+    def most_refits(self, data: Data) -> int:
+        return 3000 // len(data.ids)
+
+    def to_pymc(self, data: Data, left_out: int = -1) -> Any:
+        from fhbayes.bayes.symbolic import graph_building, pm, shape_variables
+
+        fields = self._fields(data)
+        scaled, pilot = self._standard(data), self._pilot(data)
+        with graph_building(), pm.Model() as model:
+            b = pilot.b + pilot.root @ pm.Flat("beta_standard", shape=len(pilot.b))
+            beta, values, prior = self._parameters(scaled, b)
+            shapes = shape_variables(self.family, self.priors)
+            residuals, effects = pilot.y - np.asarray(data.design.X) @ beta, 0.0
+            for f, field in enumerate(fields):
+                noise = pilot.D + sum(_noise(x, field, values) for x in fields[f + 1 :])
+                weights = _sums(1 / noise, field.node, field.size) + 1e-12 / scaled.unit**2
+                rough = _sums((residuals - effects) / noise, field.node, field.size) / weights
+                family, own = (self.family, shapes) if field.has_family else (Normal(), {})
+                x, density = _field(f, field, family, values, own, rough, 1 / weights)
+                effects, prior = effects + x[field.node], prior + density
+            pm.Potential("prior", prior)
+            self._observe(data, beta, effects, left_out)
+        return model
+
+    def posterior(self, data: Data, level: float, rng: np.random.Generator) -> Posterior:
+        if self.exact:
+            raise DataError("This model has to be sampled. Leave out exact=True.")
+        run, sampling = self._run(data, rng), sampling_of(data)
+        eta, density = self._left_out(data, run.draws)
+        draws = {name: x for name, x in run.draws.items() if not name.startswith(LATENT)}
+        if isinstance(sampling, Counts):
+            draws["theta"], table = count_targets(sampling, eta, level, rng)
+            run.diagnostics["link"] = sampling.link.name
+        else:
+            table = summarise(draws["theta"], level)
+        run.diagnostics.update(priors=self.describe_priors(self._standard(data)), exact=False)
+        table = np.vstack([table, self._pilot(data).shrinkage])
+        return Posterior(table, replace(run, draws=draws), density)
+
+    def left_out_density(self, data: Data, position: int, rng: np.random.Generator) -> float:
+        runs = (self._run(data, rng, left_out).converged() for left_out in (position, -1))
+        column = data.sampled[:position].sum()
+        return bridge(*(self._left_out(data, run.draws)[1][:, column] for run in runs))
+
+    def _fields(self, data: Data) -> list[Field]:
+        check_draws(self.chains * self.draws, data)
+        self._check_density()
+        fields: list[Field] = cast(Any, self.structure).fields(data)
+        if self.family.lower_bound is not None and any(x.has_family and x.rho for x in fields):
+            raise Unavailable(
+                f"The innovations of SAR cannot be {self.family.label}, since their bound cannot be "
+                "sampled. Skew-normal innovations are the nearest that work, or BYM2."
+            )
+        return fields
+
+    def _pilot(self, data: Data) -> _Pilot:
+        """Find the mode under normal effects. Counts are made linear about it, in a few rounds."""
+        sampling, scaled = sampling_of(data), self._standard(data)
+        rough = cast(AreaData, sampling.normal_approximation().data)
+        for _ in range(4 if isinstance(sampling, Counts) else 1):
+            used, mode = rough, Problem(rough, self.structure, self.priors).at_mode()
+            if isinstance(sampling, Counts):
+                mean = sampling.link.mean(mode.theta)
+                weights = np.where(data.sampled, sampling.n * sampling.link.variance(mean), np.nan)
+                step = np.clip(sampling.n * (data.y - mean) / weights, -30, 30)
+                rough = rough.as_normal(mode.theta + step, 1 / weights)
+        from_beta, start = np.linalg.inv(scaled.to_slopes.T), scaled.to_beta(0 * mode.beta)
+        y = np.where(data.sampled, used.y, mode.theta)
+        D = np.where(data.sampled, used.D, 1e12 * scaled.unit**2)
+        return _Pilot(y, D, from_beta @ (mode.beta - start), from_beta @ mode.root, mode.shrinkage)
+
+    def _left_out(self, data: Data, draws: Mapping[str, Array]) -> tuple[Array, Array]:
+        """Return the linear predictors, and each estimate's log density given all else.
+
+        What belongs to the row alone is integrated out, which keeps the weights of LOO tame.
+        """
+        fields, sampling, n_draws = self._fields(data), sampling_of(data), len(draws["beta"])
+        eta, density = draws["beta"] @ data.design.X.T, np.empty((n_draws, data.sampled.sum()))
+        for rows in chunks(n_draws, len(data.ids), 2**17):
+            some = {name: x[rows] if x.ndim > 1 else x[rows, None] for name, x in draws.items()}
+            shift, variance, own = 0.0, 1e-12 * some["effect_variance"], None
+            for f, field in enumerate(fields):
+                eta[rows] += (x := some[f"{LATENT}field_{f}"])[:, field.node]
+                if len(set(field.node)) < len(field.node):
+                    continue
+                exact = field.has_family and field.rho is None and sampling.has_normal_errors
+                if exact and self.family != Normal():
+                    own, shift = (self.shapes(some), field.scale(some)), shift - x[:, field.node]
+                else:
+                    gap, spread = _conditional(f, field, self.family, some)
+                    shift, variance = shift + gap[:, field.node], variance + spread[:, field.node]
+            r, D = sampling.given_others(eta[rows], eta[rows] + shift, variance)
+            if own is None:
+                density[rows] = sampling.log_predictive(r, D)
+            else:
+                density[rows] = self.family.marginal_logpdf_at(own[0], r, own[1], D)
+        return eta, density
+
+    def _run(self, data: Data, rng: np.random.Generator, left_out: int = -1) -> Chains:
+        from fhbayes.bayes.nuts import Sampler
+
+        sampler = Sampler(self.to_pymc(data, left_out), n_checks=2)
+        return sampler.run({}, draws=self.draws, chains=self.chains, rng=rng)
+
+
+def _sums(values: Tensor, places: Array, size: int) -> Tensor:
+    """Add up the values that share a place."""
+    from fhbayes.bayes.symbolic import pt, scattered
+
+    values = pt.as_tensor(values)
+    return values if np.array_equal(places, np.arange(size)) else scattered(values, places, size)
+
+
+def _noise(later: Field, field: Field, values: Mapping[str, Tensor]) -> Tensor:
+    """Return, roughly, what a later field adds to the errors of the rows of a node of `field`."""
+    if later.starts is None:
+        return later.scale(values)
+    rho, length = values[str(later.rho)], later.size / later.starts.sum()
+    return later.scale(values) / ((1 - rho) ** 2 * (1 - 1 / length) + (1 - rho**2) / length)
+
+
+def _field(
+    f: int,
+    field: Field,
+    family: BuiltinFamily,
+    values: Mapping[str, Tensor],
+    shapes: Mapping[str, Tensor],
+    rough: Tensor,
+    D: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Add a field to the open model, given rough ~ N(field, D). Return it and its log density."""
+    from fhbayes.bayes.latent import latent_law, standardised_effects
+    from fhbayes.bayes.symbolic import PYTENSOR, pm, pt, sparse_product
+
+    def free(name: str) -> Tensor:
+        return pm.Flat(f"{name}_{f}", shape=field.size)
+
+    def record(name: str, value: Tensor) -> Tensor:
+        return pm.Deterministic(f"{LATENT}{name}_{f}", value)
+
+    variance = field.scale(values)
+    sigma = pt.sqrt(variance)
+    if field.lag is None and field.groups is None and field.root.nnz == field.size:
+        spread = sigma * family.core_scale(PYTENSOR, shapes)
+        x, density, law = standardised_effects(family, shapes, sigma, spread, rough, D, free)
+        density = density.sum()
+    else:
+        rho = values.get(field.rho or "", 0.0)
+        diagonal = sum(rho**k * each.diagonal() for k, each in enumerate(field.powers))
+        kept = 1 / (diagonal / variance + 1 / D)
+        noise = pt.sqrt(kept) * free("effects")
+        x, density = kept * rough / D + noise, pt.log(kept).sum() / 2
+        if (groups := field.groups) is not None and groups.nnz:
+            # The mean of each group drops out, so the noise's sum there needs a law of its own.
+            total, spread = sparse_product(groups, noise), sparse_product(groups, kept)
+            density -= (total**2 / spread + pt.log(spread)).sum() / 2
+            x -= sparse_product(groups.T, sparse_product(groups, x) / groups.sum(axis=1))
+        innovations = sparse_product(field.root, x)
+        if field.lag is not None:
+            innovations -= rho * sparse_product(field.lag, x)
+            density += _log_determinant(field, rho) / 2
+        if field.starts is not None:
+            innovations *= pt.sqrt(1 - rho**2 * field.starts)
+        rank = field.size - (0 if groups is None else groups.shape[0])
+        law = (
+            None
+            if family == Normal()
+            else latent_law(family, shapes, sigma, innovations, 0.0, free)
+        )
+        if family == Normal():
+            density -= (innovations**2).sum() / variance / 2 + rank * pt.log(sigma)
+        elif law is None:
+            density += family.log_density(PYTENSOR, shapes, innovations / sigma).sum()
+            density -= rank * pt.log(sigma)
+        else:
+            squares = (innovations - law.mean) ** 2 / law.variance
+            density += (law.log_density - (squares + pt.log(law.variance)) / 2).sum()
+    if law is not None and family != Normal():
+        record("mean", pt.as_tensor(law.mean))
+        record("variance", law.variance)
+    return record("field", x), density
+
+
+def _log_determinant(field: Field, rho: Tensor) -> Tensor:
+    """Return log|R'R| as a tensor.
+
+    That of SAR is Σ log(1 − ρλ)² over the eigenvalues λ of the weights. A sum over a few fixed
+    values of λ, with weights fitted to exact determinants, follows it to about 1e-7 an area.
+    """
+    from fhbayes.bayes.symbolic import pt
+
+    if field.starts is not None:
+        return float(field.starts.sum()) * pt.log1p(-(rho**2))
+    grid, nodes = np.tanh(np.linspace(-4.7, 4.7, 95)), np.tanh(np.linspace(-5.5, 5.5, 36))
+    exact = np.concatenate([field.log_determinant(part)[0] for part in np.array_split(grid, 19)])
+    nodes = np.r_[-1.0, nodes, 1.0]
+    weights = np.linalg.lstsq(np.log1p(-np.outer(grid, nodes)), exact, rcond=1e-12)[0]
+    return (weights * pt.log1p(-rho * nodes)).sum()
+
+
+def _conditional(
+    f: int, field: Field, family: BuiltinFamily, draws: Mapping[str, Array]
+) -> tuple[Array, Array]:
+    """Return the normal law of each node given the others: its mean less the node, and variance."""
+    x, rho = draws[f"{LATENT}field_{f}"], draws.get(field.rho or "", 0.0)
+    mean, variance = draws.get(f"{LATENT}mean_{f}", 0.0), draws.get(f"{LATENT}variance_{f}")
+    if variance is None and field.has_family and family != Normal():
+        return 0 * x, 0 * x  # No latent variable makes this family normal.
+    lag = sparse.csr_array(field.root.shape) if field.lag is None else field.lag
+    weights = np.ones(field.root.shape[0]) / (field.scale(draws) if variance is None else variance)
+    if field.starts is not None:
+        weights = weights * (1 - rho**2 * field.starts)
+    miss = weights * (x @ field.root.T - rho * (x @ lag.T) - mean)
+    spread = 1 / (weights @ field.root.power(2) + rho**2 * (weights @ lag.power(2)))
+    if field.groups is not None:
+        sizes = field.groups.T @ field.groups.sum(axis=1)
+        spread *= (sizes == 0) | (sizes >= _LEAST_GROUP)
+    return -spread * (miss @ field.root - rho * (miss @ lag)), spread
