@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -69,12 +70,12 @@ class FieldPosterior(GeneralPosterior):
             shapes = shape_variables(self.family, self.priors)
             residuals, effects = pilot.y - np.asarray(data.design.X) @ beta, 0.0
             for f, field in enumerate(fields):
-                noise = pilot.D + sum(_noise(x, field, values) for x in fields[f + 1 :])
+                noise = pilot.D + sum(_persistent_variance(x, values) for x in fields[f + 1 :])
                 weights = _sums(1 / noise, field.node, field.size) + 1e-12 / scaled.unit**2
                 rough = _sums((residuals - effects) / noise, field.node, field.size) / weights
                 family, own = (self.family, shapes) if field.has_family else (Normal(), {})
-                x, density = _field(f, field, family, values, own, rough, 1 / weights)
-                effects, prior = effects + x[field.node], prior + density
+                term = _Term(f, field, family, values, own, rough, 1 / weights)
+                effects, prior = effects + term.x[field.node], prior + term.log_density
             pm.Potential("prior", prior)
             self._observe(data, beta, effects, left_out)
         return model
@@ -168,74 +169,113 @@ def _sums(values: Tensor, places: Array, size: int) -> Tensor:
     return values if np.array_equal(places, np.arange(size)) else scattered(values, places, size)
 
 
-def _noise(later: Field, field: Field, values: Mapping[str, Tensor]) -> Tensor:
-    """Return, roughly, what a later field adds to the errors of the rows of a node of `field`."""
-    if later.starts is None:
-        return later.scale(values)
-    rho, length = values[str(later.rho)], later.size / later.starts.sum()
-    return later.scale(values) / ((1 - rho) ** 2 * (1 - 1 / length) + (1 - rho**2) / length)
+def _persistent_variance(field: Field, values: Mapping[str, Tensor]) -> Tensor:
+    """Return, roughly, the variance of independent values whose mean varies as a series' does."""
+    if field.starts is None:
+        return field.scale(values)
+    rho, length = values[str(field.rho)], field.size / field.starts.sum()
+    return field.scale(values) / ((1 - rho) ** 2 * (1 - 1 / length) + (1 - rho * rho) / length)
 
 
-def _field(
-    f: int,
-    field: Field,
-    family: BuiltinFamily,
-    values: Mapping[str, Tensor],
-    shapes: Mapping[str, Tensor],
-    rough: Tensor,
-    D: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """Add a field to the open model, given rough ~ N(field, D). Return it and its log density."""
-    from fhbayes.bayes.latent import latent_law, standardised_effects
-    from fhbayes.bayes.symbolic import PYTENSOR, pm, pt, sparse_product
+class _Term:
+    """Adds one field to the open model, given rough ~ N(field, D).
 
-    def free(name: str) -> Tensor:
-        return pm.Flat(f"{name}_{f}", shape=field.size)
+    Attributes
+    ----------
+    x, log_density : tensors
+        The field, and the log density of its free variables.
+    """
 
-    def record(name: str, value: Tensor) -> Tensor:
-        return pm.Deterministic(f"{LATENT}{name}_{f}", value)
+    def __init__(
+        self,
+        number: int,
+        field: Field,
+        family: BuiltinFamily,
+        values: Mapping[str, Tensor],
+        shapes: Mapping[str, Tensor],
+        rough: Tensor,
+        D: Tensor,
+    ) -> None:
+        from fhbayes.bayes.latent import standardised_effects
+        from fhbayes.bayes.symbolic import PYTENSOR, pm, pt
 
-    variance = field.scale(values)
-    sigma = pt.sqrt(variance)
-    if field.lag is None and field.groups is None and field.root.nnz == field.size:
-        spread = sigma * family.core_scale(PYTENSOR, shapes)
-        x, density, law = standardised_effects(family, shapes, sigma, spread, rough, D, free)
-        density = density.sum()
-    else:
-        rho = values.get(field.rho or "", 0.0)
-        diagonal = sum(rho**k * each.diagonal() for k, each in enumerate(field.powers))
-        kept = 1 / (diagonal / variance + 1 / D)
-        noise = pt.sqrt(kept) * free("effects")
-        x, density = kept * rough / D + noise, pt.log(kept).sum() / 2
-        if (groups := field.groups) is not None and groups.nnz:
-            # The mean of each group drops out, so the noise's sum there needs a law of its own.
-            total, spread = sparse_product(groups, noise), sparse_product(groups, kept)
-            density -= (total**2 / spread + pt.log(spread)).sum() / 2
-            x -= sparse_product(groups.T, sparse_product(groups, x) / groups.sum(axis=1))
+        self.number, self.field, self.values = number, field, values
+        self.rho, sigma = values.get(field.rho or "", 0.0), pt.sqrt(field.scale(values))
+        if field.lag is None and field.groups is None and field.root.nnz == field.size:
+            spread = sigma * family.core_scale(PYTENSOR, shapes)
+            x, density, law = standardised_effects(family, shapes, sigma, spread, rough, D, self._free)
+            density = density.sum()
+        else:
+            x, jacobian = self._nodes(rough, D)
+            density, law = self._prior(x, family, shapes, sigma)
+            density += jacobian
+        recorded = {"field": x}
+        if law is not None and family != Normal():
+            recorded |= {"mean": pt.as_tensor(law.mean), "variance": law.variance}
+        for name, value in recorded.items():
+            pm.Deterministic(f"{LATENT}{name}_{number}", value)
+        self.x, self.log_density = x, density
+
+    def _free(self, name: str) -> Tensor:
+        from fhbayes.bayes.symbolic import pm
+
+        return pm.Flat(f"{name}_{self.number}", shape=self.field.size)
+
+    def _nodes(self, rough: Tensor, D: Tensor) -> tuple[Tensor, Tensor]:
+        """Return related nodes, and the log Jacobian of their free variables."""
+        from fhbayes.bayes.symbolic import pt, sparse_product
+
+        field, diagonal = self.field, self.field.powers[0].diagonal()
+        if field.lag is not None:
+            diagonal = diagonal + self.rho * self.rho * field.powers[2].diagonal()
+        kept = 1 / (diagonal / field.scale(self.values) + 1 / D)
+        noise = pt.sqrt(kept) * self._free("effects")
+        x, jacobian, sums = kept * rough / D + noise, pt.log(kept).sum() / 2, field.groups
+        if field.starts is not None:
+            series = field.starts.cumsum() - 1
+            sums = sparse.csr_array((np.ones(field.size), (series, np.arange(field.size))))
+        if sums is None:
+            return x, jacobian
+        # A single sum stands twice, as PyTensor takes a vector of length 1 for a scalar.
+        sums = sparse.vstack([sums] * (copies := 1 + (sums.shape[0] == 1)))
+        weights = np.ones(field.size) if field.starts is None else 1 / D
+        added = partial(sparse_product, sums)
+        total = added(pt.as_tensor(weights))
+        sd = pt.sqrt(added(weights * weights * kept)) / total
+        z = added(weights * noise) / total / sd
+        if field.starts is None:
+            # The mean of the nodes is 0, so its free variable needs a law of its own.
+            level, change = 0.0, -z * z / 2 - pt.log(sd)
+        else:
+            # The level of a persistent series is centred and scaled as one more node.
+            variance = 1 / (sums.sum(axis=1) / _persistent_variance(field, self.values) + total)
+            level = variance * added(rough * weights) + pt.sqrt(variance) * z
+            change = pt.log(variance) / 2 - pt.log(sd)
+        shift = sparse_product(sums.T, level - added(weights * x) / total)
+        return x + shift / copies, jacobian + change.sum() / copies
+
+    def _prior(
+        self, x: Tensor, family: BuiltinFamily, shapes: Mapping[str, Tensor], sigma: Tensor
+    ) -> tuple[Tensor, Any]:
+        """Return the log density of related nodes, and any normal law of their innovations."""
+        from fhbayes.bayes.latent import latent_law
+        from fhbayes.bayes.symbolic import PYTENSOR, pt, sparse_product
+
+        field, rho, density = self.field, self.rho, 0.0
         innovations = sparse_product(field.root, x)
         if field.lag is not None:
             innovations -= rho * sparse_product(field.lag, x)
-            density += _log_determinant(field, rho) / 2
+            density = _log_determinant(field, rho) / 2
         if field.starts is not None:
-            innovations *= pt.sqrt(1 - rho**2 * field.starts)
-        rank = field.size - (0 if groups is None else groups.shape[0])
-        law = (
-            None
-            if family == Normal()
-            else latent_law(family, shapes, sigma, innovations, 0.0, free)
-        )
+            innovations *= pt.sqrt(1 - rho * rho * field.starts)
+        scaling = (field.size - (0 if field.groups is None else field.groups.shape[0])) * pt.log(sigma)
         if family == Normal():
-            density -= (innovations**2).sum() / variance / 2 + rank * pt.log(sigma)
-        elif law is None:
-            density += family.log_density(PYTENSOR, shapes, innovations / sigma).sum()
-            density -= rank * pt.log(sigma)
-        else:
-            squares = (innovations - law.mean) ** 2 / law.variance
-            density += (law.log_density - (squares + pt.log(law.variance)) / 2).sum()
-    if law is not None and family != Normal():
-        record("mean", pt.as_tensor(law.mean))
-        record("variance", law.variance)
-    return record("field", x), density
+            return density - (innovations * innovations).sum() / (2 * sigma * sigma) - scaling, None
+        if (law := latent_law(family, shapes, sigma, innovations, 0.0, self._free)) is None:
+            own = family.log_density(PYTENSOR, shapes, innovations / sigma)
+            return density + own.sum() - scaling, None
+        squares = (innovations - law.mean) ** 2 / law.variance
+        return density + (law.log_density - (squares + pt.log(law.variance)) / 2).sum(), law
 
 
 def _log_determinant(field: Field, rho: Tensor) -> Tensor:
