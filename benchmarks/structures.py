@@ -44,7 +44,9 @@ def grid(rows: int, columns: int) -> fb.AreaData:
     lines = [sparse.diags_array([np.ones(n - 1)] * 2, offsets=[-1, 1]) for n in (columns, rows)]
     neighbours, m = sparse.csr_array(sparse.kronsum(*lines)), rows * columns
     rng = np.random.default_rng(m)
-    effects = splu((sparse.eye_array(m) - 0.6 * weights(neighbours)).tocsc()).solve(rng.normal(size=m))
+    effects = splu((sparse.eye_array(m) - 0.6 * weights(neighbours)).tocsc()).solve(
+        rng.normal(size=m)
+    )
     table = pd.DataFrame({"x": rng.normal(size=m), "D": rng.uniform(0.5, 2, m)})
     table["y"] = table["x"] + effects + np.sqrt(table["D"]) * rng.normal(size=m)
     return fb.AreaData(table, "y ~ x", variance="D", neighbours=neighbours)
@@ -60,7 +62,11 @@ def dense_sar(W: np.ndarray, A: float, rho: float) -> tuple[np.ndarray, list, Ca
     C, square = np.linalg.inv(R.T @ R), W.T @ W
     CH = C @ (W + W.T - 2 * rho * square)
     slope = CH @ C
-    return A * C, [C, A * slope], lambda J: J[0, 1] * slope + J[1, 1] * A * (CH @ slope - C @ square @ C)
+    return (
+        A * C,
+        [C, A * slope],
+        lambda J: J[0, 1] * slope + J[1, 1] * A * (CH @ slope - C @ square @ C),
+    )
 
 
 def dense_rao_yu(same: np.ndarray, lags: np.ndarray, A: float, B: float, rho: float) -> tuple:
@@ -82,7 +88,9 @@ def dense_fit(data: fb.AreaData, parts: Callable, start: list[float]) -> tuple[n
         Q = np.linalg.inv(X.T @ W @ X)
         P = W - W @ X @ Q @ (X.T @ W)
         products, z = [P @ slope for slope in slopes], P @ y
-        score = np.array([z @ a @ z - np.trace(b) for a, b in zip(slopes, products, strict=True)]) / 2
+        score = (
+            np.array([z @ a @ z - np.trace(b) for a, b in zip(slopes, products, strict=True)]) / 2
+        )
         information = np.array([[np.vdot(a, b.T) for b in products] for a in products]) / 2
         free, step = (x > low) | (score > 0), np.zeros(len(x))
         step[free] = np.linalg.solve(information[np.ix_(free, free)], score[free])
@@ -124,7 +132,9 @@ def dense() -> None:
     print_table("Beside dense NumPy", header, rows)
 
 
-def sar_system(data: fb.AreaData, A: float, rho: float) -> tuple[sparse.csc_array, sparse.csc_array]:
+def sar_system(
+    data: fb.AreaData, A: float, rho: float
+) -> tuple[sparse.csc_array, sparse.csc_array]:
     R = sparse.eye_array(len(data)) - rho * weights(data.relations.neighbours)
     return (R.T @ R / A + sparse.diags_array(1 / data.D)).tocsc(), R.tocsc()
 
@@ -138,7 +148,9 @@ def sparse_lu_fit(data: fb.AreaData) -> np.ndarray:
         H, R = map(splu, sar_system(data, np.exp(x[0]), np.tanh(x[1])))
         logs = [np.log(np.abs(each.U.diagonal())).sum() for each in (H, R)]
         root = np.linalg.cholesky(pull.T @ (columns - H.solve(pull))).diagonal()
-        return logs[0] - 2 * logs[1] + len(pull) * x[0] + 2 * np.log(root[:-1]).sum() + root[-1] ** 2
+        return (
+            logs[0] - 2 * logs[1] + len(pull) * x[0] + 2 * np.log(root[:-1]).sum() + root[-1] ** 2
+        )
 
     found = minimize(loss, [np.log(np.median(data.D)), 0.5], method="L-BFGS-B").x
     return np.array([np.exp(found[0]), np.tanh(found[1])])
@@ -146,13 +158,21 @@ def sparse_lu_fit(data: fb.AreaData) -> np.ndarray:
 
 def on_counties() -> None:
     data = counties()
-    rows = [["SAR by SciPy's sparse LU, no MSE", duration(best_time(lambda: sparse_lu_fit(data), least=1)), ""]]
+    rows = [
+        [
+            "SAR by SciPy's sparse LU, no MSE",
+            duration(best_time(lambda: sparse_lu_fit(data), least=1)),
+            "",
+        ]
+    ]
     for name, structure in {"regions": fb.Regions(), "sar": fb.SAR(), "bym2": fb.BYM2()}.items():
         method = fb.EBLUP(structure=structure)
         approximate = fb.fit(data, method).mse
         with mock.patch("fhbayes.model.correlated.MOST_EXACT", len(data)):
             gap = np.abs(approximate / fb.fit(data, method).mse - 1).max()
-        rows.append([f"{name}, REML with its MSE", duration(fit_time(counties, method)), f"{gap:.2%}"])
+        rows.append(
+            [f"{name}, REML with its MSE", duration(fit_time(counties, method)), f"{gap:.2%}"]
+        )
     for name, method in {
         "sar, 1,000 resamples": fb.EBLUP(interval=fb.Bootstrap(), structure=fb.SAR()),
         "bayes-regions": "bayes-regions",
@@ -171,7 +191,11 @@ def large() -> None:
     fit = fb.fit(data, "sar")
     seconds, memory = time.process_time() - began, peak_memory()
     H = sar_system(data, *fit.parameters["estimate"].iloc[-2:])[0]
-    best = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+    best = {
+        "permc_spec": "MMD_AT_PLUS_A",
+        "diag_pivot_thresh": 0,
+        "options": {"SymmetricMode": True},
+    }
     print(json.dumps([seconds, memory, best_time(lambda: splu(H, **best))]))
 
 

@@ -203,7 +203,9 @@ class _Term:
         self.rho, sigma = values.get(field.rho or "", 0.0), pt.sqrt(field.scale(values))
         if field.lag is None and field.groups is None and field.root.nnz == field.size:
             spread = sigma * family.core_scale(PYTENSOR, shapes)
-            x, density, law = standardised_effects(family, shapes, sigma, spread, rough, D, self._free)
+            x, density, law = standardised_effects(
+                family, shapes, sigma, spread, rough, D, self._free
+            )
             density = density.sum()
         else:
             x, jacobian = self._nodes(rough, D)
@@ -268,7 +270,9 @@ class _Term:
             density = _log_determinant(field, rho) / 2
         if field.starts is not None:
             innovations *= pt.sqrt(1 - rho * rho * field.starts)
-        scaling = (field.size - (0 if field.groups is None else field.groups.shape[0])) * pt.log(sigma)
+        scaling = (field.size - (0 if field.groups is None else field.groups.shape[0])) * pt.log(
+            sigma
+        )
         if family == Normal():
             return density - (innovations * innovations).sum() / (2 * sigma * sigma) - scaling, None
         if (law := latent_law(family, shapes, sigma, innovations, 0.0, self._free)) is None:

@@ -19,6 +19,7 @@ from fhbayes.bayes.correlated import CorrelatedPosterior
 from fhbayes.bayes.counts import CountPosterior
 from fhbayes.bayes.engine import NUMERICAL_ERRORS, BayesEngine, Posterior, check_names
 from fhbayes.bayes.estimated import EstimatedPosterior
+from fhbayes.bayes.fields import FieldPosterior
 from fhbayes.bayes.general import GeneralPosterior
 from fhbayes.bayes.global_scale import with_global_scale
 from fhbayes.bayes.indicators import IndicatorPosterior
@@ -28,6 +29,7 @@ from fhbayes.bayes.nested_error import NestedErrorPosterior
 from fhbayes.bayes.own import OwnPosterior
 from fhbayes.bayes.priors import NAMED_PRIORS, Gamma, Priors, PriorsLike
 from fhbayes.data import Data, UnitData
+from fhbayes.data.relations import relations_of
 from fhbayes.effects import (
     BuiltinFamily,
     DensityFamily,
@@ -41,7 +43,13 @@ from fhbayes.errors import ConvergenceWarning, DataError, Unavailable, check_cou
 from fhbayes.model import INDEPENDENT, Model, Structure, resolve_structure
 from fhbayes.model.counts import are_counts, warn_of_approximation
 from fhbayes.model.estimated_variances import moderated, warn_of_moderation
-from fhbayes.model.sampling import as_treated, check_sampling, describe_treatment
+from fhbayes.model.fields import FieldStructure
+from fhbayes.model.sampling import (
+    as_treated,
+    check_sampling,
+    describe_treatment,
+    has_covariate_errors,
+)
 from fhbayes.model.structures import ranges, structure_name
 from fhbayes.results import Batch, BatchFit, Fit
 from fhbayes.results.batch import Failures
@@ -58,6 +66,7 @@ ENGINES: tuple[type[BayesEngine[Any]], ...] = (
     CorrelatedPosterior,
     LogisticPosterior,
     OwnPosterior,
+    FieldPosterior,
     GeneralPosterior,
 )
 """The first that takes a model fits it."""
@@ -93,8 +102,8 @@ class Bayes:
         For normal effects, compute the posterior by quadrature instead of sampling it.
         Simulations do so in any case.
     structure : structure, optional
-        How the effects of the areas are related. By default they are independent. Any family but
-        the normal needs its ``pymc_term``.
+        How the effects of the areas are related: `Regions`, `SAR`, `BYM2`, `RaoYu` or your own,
+        which needs a ``pymc_term`` for any family but the normal. By default they are independent.
     sampling : {"known"}, optional
         Treat the direct estimates as normal with the known variances `data.D`, even where the data
         say that those are estimated, or that the estimates are counts. This is for comparisons.
@@ -184,7 +193,10 @@ class Bayes:
     def assumes(self, data: Data) -> Model:
         """Return the model. That of a user's PyMC model is not known, and so only assumed."""
         measured = self.structure is None and not self._without_variances(data)
-        data = as_treated(data, self._treatment(data), measured=measured)
+        correlated = self.structure is not None or not (
+            self.model or self._is_peaked or (measured and has_covariate_errors(data))
+        )
+        data = as_treated(data, self._treatment(data), measured=measured, correlated=correlated)
         if self._without_variances(data):
             data = moderated(data)
         model = Model.of(data, self.structure, self.effects)
@@ -235,6 +247,8 @@ class Bayes:
     def engine(self, data: Data) -> BayesEngine[Any]:
         """Return the first engine that takes the model of `data`, or say why none does."""
         model = self.assumes(data)
+        if isinstance(self.structure, FieldStructure):
+            self.structure.fields(data)
         if not self.family.has_variance and (
             not model.is_independent or LogisticPosterior.takes(model)
         ):
@@ -380,7 +394,8 @@ class Bayes:
         obstacles = {
             "A PyMC model of your own": self.model is not None,
             "Bayes(exact=True)": self.exact,
-            "A Bayesian model with a structure": self.structure is not None,
+            "A Bayesian model with a structure of your own": self._has_own_structure,
+            "A Bayesian model of correlated errors": bool(relations_of(data).error_correlation),
             "A Bayesian fit of so many areas": not can_hold(
                 self.draws * self.chains, len(data.ids)
             ),
@@ -389,9 +404,16 @@ class Bayes:
 
     def _treatment(self, data: Data) -> str | None:
         """Return the setting `sampling` that is in effect on these data."""
-        peaked = self._shown.has_point_mass or not self._shown.has_variance
-        lacks_form = self.model or self.structure or peaked
+        lacks_form = self.model or self._has_own_structure or self._is_peaked
         return "known" if are_counts(data) and lacks_form else self.sampling
+
+    @property
+    def _is_peaked(self) -> bool:
+        return self._shown.has_point_mass or not self._shown.has_variance
+
+    @property
+    def _has_own_structure(self) -> bool:
+        return self.structure is not None and not hasattr(self.structure, "fields")
 
     def _start(self, kind: Any) -> Any:
         settings = self.priors, self.draws, self.chains, self.exact, self.model, self._sampler
@@ -401,8 +423,9 @@ class Bayes:
     def _to_pymc(self, data: Data) -> Any:
         if self.errors is not None or IndicatorPosterior.takes(self.assumes(data)):
             return self._start(IndicatorPosterior).to_pymc(data)
-        if LogisticPosterior.takes(self.assumes(data)):
-            return self._start(LogisticPosterior).to_pymc(data)
+        for kind in (LogisticPosterior, FieldPosterior):
+            if kind.takes(self.assumes(data)):
+                return self._start(kind).to_pymc(data)
         return self._start(GeneralPosterior if self.model is None else OwnPosterior).to_pymc(data)
 
     def _check(self) -> None:

@@ -15,6 +15,7 @@ from fhbayes.comparison.presets import (
 from fhbayes.comparison.result import Comparison
 from fhbayes.data import Data, UnitData, require_units
 from fhbayes.data.indicators import NAMES, Indicator, IndicatorLike
+from fhbayes.data.relations import relations_of
 from fhbayes.errors import DataError, RefusedWarning, check_level, warn
 from fhbayes.model.measured import takes_covariates_for_exact, warn_of_exact_covariates
 from fhbayes.model.sampling import can_be_ignored, declared_samplings
@@ -69,8 +70,8 @@ def fit(data: Data, method: MethodLike = "reml", *, level: float = 0.95, rng: Se
             "sampling = 'known' if it is not meant to."
         )
         note = "treats the variances as known"
-    if note:
-        notes = [*result.diagnostics.get("notes", []), note]
+    if added := [note] * bool(note) + _warn_of_ignored_correlation(result, method):
+        notes = [*result.diagnostics.get("notes", []), *added]
         vars(result)["diagnostics"] = {**result.diagnostics, "notes": notes}
     return result if modelled is data else transform_back(result, data)
 
@@ -127,6 +128,20 @@ def indicators(
         return {k: fit(x, method, level=level, rng=seed) for k, x in zip(names, every, strict=True)}
     fits = method.fit_indicators(every, level=level, rng=stream(seed, "method"))
     return {k: x.with_origin(method, seed) for k, x in zip(names, fits, strict=True)}
+
+
+def _warn_of_ignored_correlation(result: Fit, method: Method) -> list[str]:
+    """Warn if one of our methods takes correlated sampling errors for independent; give a note."""
+    if not (relations_of(result.data).error_correlation and hasattr(method, "assumes")):
+        return []
+    if "known" in declared_samplings(method) or relations_of(result.model.data).error_correlation:
+        return []
+    warn(
+        f"{method_label(method)} takes the sampling errors for independent between periods, so the "
+        "errors of changes are wrong. 'reml', 'pb', 'rao-yu' and 'bayes-normal' allow for their "
+        "correlation."
+    )
+    return ["ignores the correlation of the sampling errors"]
 
 
 def _ignores_sampling(method: Method, data: Data) -> bool:

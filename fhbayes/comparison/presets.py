@@ -27,7 +27,8 @@ from fhbayes.frequentist import (
 from fhbayes.frequentist.direct import FixedEffects
 from fhbayes.frequentist.eblup import UnitEBLUP
 from fhbayes.frequentist.estimators import ESTIMATORS
-from fhbayes.model import Model, model_of, sampling_of
+from fhbayes.model import BYM2, SAR, Model, RaoYu, Regions, model_of, sampling_of
+from fhbayes.model.counts import are_counts
 from fhbayes.model.sampling import as_treated
 from fhbayes.results import Batch, BatchFit, Failures, Fit, Method, fit_batch
 from fhbayes.streams import root_seed, stream
@@ -167,6 +168,12 @@ def presets() -> dict[str, Method]:
         "bayes-horseshoe": Bayes(Horseshoe()),
         "bayes-t-errors": Bayes(errors=StudentT()),
         "bayes-skew-errors": Bayes(errors=SkewNormal()),
+        "regions": EBLUP(structure=Regions()),
+        "sar": EBLUP(structure=SAR()),
+        "rao-yu": EBLUP(structure=RaoYu()),
+        "bayes-regions": Bayes(structure=Regions()),
+        "bayes-bym2": Bayes(structure=BYM2()),
+        "bayes-rao-yu": Bayes(structure=RaoYu()),
         "sam-lw": UnitEBLUP(predictor="sam", mse="lw"),
         "clp-lw": UnitEBLUP(predictor="clp", mse="lw"),
         "clp-pr": UnitEBLUP(predictor="clp", mse="taylor"),
@@ -196,10 +203,20 @@ def resolve_method(method: MethodLike, data: Data | None = None) -> Method:
     return method if data is None or counterpart is None else counterpart(data)
 
 
+def structured_presets(data: Data) -> list[str]:
+    """Name the presets whose structure the data allow. Counts get the Bayesian ones alone."""
+    return [
+        name
+        for name, method in presets().items()
+        if (structure := getattr(method, "structure", None)) and structure.suits(data)
+        if isinstance(method, Bayes) or not are_counts(data)
+    ]
+
+
 def resolve_methods(methods: Methods, data: Data) -> dict[str, Method]:
     """Return methods by label, in order. None stands for the presets that suit `data`."""
     if methods is None:
-        methods = sampling_of(data).compared
+        methods = (*sampling_of(data).compared, *structured_presets(data))
     if isinstance(methods, Mapping):
         pairs = [(str(label), method) for label, method in methods.items()]
     else:

@@ -390,9 +390,13 @@ class AreaData:
             return self
         recipe = VarianceRecipe(variance="D", transform=self.transform)
         known = self.with_exact_covariates()._with(recipe=recipe, df=None, usable=None, N=None)
-        if design is not None:
-            return known._with(design=design)
-        return known._with(relations=self.relations.with_independent_errors())
+        return known.with_independent_errors() if design is None else known._with(design=design)
+
+    def with_independent_errors(self) -> AreaData:
+        """Return the same data without any correlation of their sampling errors."""
+        if not self.relations.error_correlation:
+            return self
+        return self._with(relations=self.relations.with_independent_errors())
 
     def with_exact_covariates(self) -> AreaData:
         """Return the same data without any errors of the covariates."""

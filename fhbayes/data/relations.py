@@ -78,8 +78,6 @@ class Relations:
 
     def with_independent_errors(self) -> Relations:
         """Return the same relations, but for the correlation of the sampling errors."""
-        if not self.error_correlation:
-            return self
         keywords = {k: code for k, code in self.keywords.items() if k != "error_correlation"}
         return replace(self, error_correlation=(), keywords=keywords)
 

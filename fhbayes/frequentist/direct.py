@@ -10,6 +10,7 @@ from scipy.special import betaincinv, gammaincinv, stdtrit
 from fhbayes.arrays import Array
 from fhbayes.data import AreaData, Data, Statistics, UnitData, UnitDesign, require_units
 from fhbayes.data.direct_estimates import DirectEstimates
+from fhbayes.data.relations import relations_of
 from fhbayes.errors import Unavailable
 from fhbayes.frequentist.settings import check_choice
 from fhbayes.frequentist.unit_estimates import batch_statistics, rows_without_spread
@@ -68,9 +69,13 @@ class Direct:
         return BatchFit(y, D, *_interval(y, np.sqrt(D), self._df(batch.data), level))
 
     def combine(self, fit: Fit, weights: Array, rng: np.random.Generator) -> dict[str, Array]:
-        """Take the areas as independent, with any degrees of freedom by Satterthwaite (1946)."""
+        """Allow for any correlation over time, and degrees of freedom (Satterthwaite 1946)."""
         estimate, mse = np.nan_to_num(fit.estimate), np.nan_to_num(fit.mse)
-        columns = normal_summary(weights @ estimate, weights**2 @ mse, fit.level)
+        variances, relations = weights**2 @ mse, relations_of(fit.data)
+        if relations.error_correlation:
+            loadings = (weights * np.sqrt(mse))[:, fit.data.sampled]
+            variances = (relations.correlate(loadings, fit.data.sampled) ** 2).sum(axis=1)
+        columns = normal_summary(weights @ estimate, variances, fit.level)
         if (df := self._df(fit.data)) is not None:
             parts = weights**2 * mse
             parts /= np.maximum(parts.sum(axis=1, keepdims=True), 1e-300)

@@ -16,7 +16,7 @@ from fhbayes.data import Data, Target, UnitDesign, require_units
 from fhbayes.effects import Family, Normal
 from fhbayes.errors import DataError, NegativeMSEWarning, Unavailable, check_level, name_areas, warn
 from fhbayes.frequentist.clustered import ClusteredEngine
-from fhbayes.frequentist.correlated import CorrelatedEngine
+from fhbayes.frequentist.correlated import CorrelatedEngine, checked_estimator
 from fhbayes.frequentist.counts import CountEngine, describe_count_form, has_count_form
 from fhbayes.frequentist.engine import Engine
 from fhbayes.frequentist.estimated import EstimatedEngine
@@ -98,9 +98,14 @@ class _Predictor(ABC):
         """Return the setting `sampling` that is in effect on these data."""
         return None
 
+    @property
+    def _takes_correlation(self) -> bool:
+        """Whether the method allows for sampling errors that are correlated over time."""
+        return False
+
     def assumes(self, data: Data) -> Model:
         """Return the model, with the family of the bootstrap if there is one."""
-        data = as_treated(data, self._treatment(data))
+        data = as_treated(data, self._treatment(data), correlated=self._takes_correlation)
         return Model.of(data, getattr(self, "structure", None), self._effects)
 
     def fit(self, data: Data, *, level: float, rng: np.random.Generator) -> Fit:
@@ -219,9 +224,10 @@ class EBLUP(_Predictor):
     test_level : float
         The level of the preliminary test, where the estimator or the MSE uses one.
     structure : structure, optional
-        How the effects of the areas are related. By default they are independent. A structure
-        takes the estimators "reml", "ml", "am-ll", "ar-ll" and "mix"; the MSEs "taylor", "blup",
-        "cox" and the bootstraps; and the normal interval, `Bootstrap` or your own.
+        How the effects of the areas are related: `Regions`, `SAR`, `BYM2`, `RaoYu` or your own. By
+        default they are independent. A structure takes the estimators "reml", "ml", "am-ll",
+        "ar-ll" and "mix"; the MSEs "taylor", "blup", "cox" and the bootstraps; and the normal
+        interval, `Bootstrap` or your own.
     sampling : {"known"}, optional
         Treat the direct estimates as normal with the known variances `data.D`, even where the data
         say that those are estimated, or that the estimates are counts. This is for comparisons.
@@ -326,6 +332,12 @@ class EBLUP(_Predictor):
 
     def _treatment(self, data: Data) -> str | None:
         return "known" if are_counts(data) and not has_count_form(self) else self.sampling
+
+    @property
+    def _takes_correlation(self) -> bool:
+        with suppress(Unavailable):
+            return bool(self.structure or checked_estimator(self))
+        return False
 
     def _on_records(self) -> UnitEBLUP:
         if self.sampling is not None:

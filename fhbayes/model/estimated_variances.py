@@ -21,7 +21,14 @@ from fhbayes.data import AreaData, Data, Design
 from fhbayes.effects import Family, StudentT
 from fhbayes.errors import DataError, warn
 from fhbayes.model.known_variances import KnownVariances
-from fhbayes.model.sampling import AreaMeans, Precision, PyMCTerm, Sampling, exact_covariates, sampling_of
+from fhbayes.model.sampling import (
+    AreaMeans,
+    Precision,
+    PyMCTerm,
+    Sampling,
+    exact_covariates,
+    sampling_of,
+)
 
 PRIOR_DF = (3.0, 150.0)
 """The range of ν₀. At 2, an area without an estimate would have an infinite variance."""

@@ -25,6 +25,11 @@ from fhbayes.limits import MAX_CELLS, check_limit
 from fhbayes.model.sparse import Factors, Pattern, Term
 
 _T = TypeVar("_T")
+_NEEDS = {
+    "region": "several regions (region=, or --region)",
+    "period": "several periods (time=, or --time)",
+    "neighbours": "neighbours (neighbours=, or --neighbours)",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -248,17 +253,17 @@ class FieldStructure(ABC):
         """Return the fields, with a node for each row. The one with the most nodes comes last."""
 
     def suits(self, data: Data) -> bool:
-        """Tell whether the data have all that the structure needs."""
-        return all(getattr(relations_of(data), name) is not None for name in self.needs)
+        """Tell whether the data have all that the structure needs: not just one region, say."""
+        given = (getattr(relations_of(data), name) for name in self.needs)
+        return all(each is not None and each.max() > 0 for each in given)
 
     def fields(self, data: Data) -> list[Field]:
         """Return the fields on these data, or say what the data lack."""
         if not self.suits(data):
-            words = [name.replace("period", "time") for name in self.needs]
+            needs = " and ".join(_NEEDS[name] for name in self.needs)
             raise Unavailable(
-                f"The structure {self.name} needs area-level data with {' and '.join(words)}, as "
-                f"in fb.AreaData(..., {words[-1]}=...) or --{words[-1]} on a command. These data "
-                "allow independent effects."
+                f"The structure {self.name} needs area-level data with {needs}. Give that to "
+                "fb.AreaData or to the command, or fit independent effects."
             )
         return kept(data, self, lambda: self.build(relations_of(data)))
 

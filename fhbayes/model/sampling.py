@@ -272,12 +272,17 @@ def exact_covariates(data: Data) -> Data:
     return data.with_exact_covariates() if isinstance(data, AreaData) else data
 
 
-def as_treated(data: Data, sampling: str | None, *, measured: bool = False) -> Data:
+def as_treated(
+    data: Data, sampling: str | None, *, measured: bool = False, correlated: bool = False
+) -> Data:
     """Return the data as a method with this setting of `sampling` sees them.
 
-    It sees errors of the covariates only if it says, by `measured`, that it allows for them.
+    It sees errors of the covariates only if it says, by `measured`, that it allows for them;
+    and a correlation of the sampling errors likewise.
     """
     if sampling is None:
+        if isinstance(data, AreaData) and not correlated:
+            data = data.with_independent_errors()
         return data if measured else exact_covariates(data)
     if not isinstance(data, AreaData):
         raise Unavailable(

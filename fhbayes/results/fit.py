@@ -18,6 +18,7 @@ import fhbayes
 from fhbayes import registry, storage
 from fhbayes.arrays import Array, read_only
 from fhbayes.data import Data
+from fhbayes.data.relations import relations_of
 from fhbayes.errors import DataError, check_count, name_areas
 from fhbayes.model import Model, model_of
 from fhbayes.model.sampling import in_range
@@ -287,6 +288,9 @@ class Fit:
             if self.method is not None and hasattr(self.method, "draw"):
                 return in_range(self.method.draw(self, n_draws, generator), self.data)
             noise = generator.standard_normal((n_draws, len(self.se)))
+            if self.model.structure is None:  # Direct estimates have their sampling errors.
+                sampled = self.data.sampled
+                noise[:, sampled] = relations_of(self.data).correlate(noise[:, sampled], sampled)
             return in_range(self.estimate + self.se * noise, self.data)
         if (idata := (self.model_scale or self).idata) is not None:
             n_draws = min(n_draws, count_draws(idata))
