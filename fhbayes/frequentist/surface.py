@@ -180,7 +180,7 @@ class Surface:
             length, up = share * np.abs(step).max(axis=1), at[good]
             reach[at] = np.where(good, np.minimum(2 * reach[at], _LONGEST_STEP), length / 4)
             x[up], heights[up], gradients[up] = trial[good], found[good], slopes[good]
-            stale[at] = good & ((length > 0.02) | (expected > gain[at] / 100))
+            stale[at] = good & ((length > 0.06) | (expected > gain[at] / 100))
             gain[at] = np.where(good & (share == 1), expected, np.inf)
         return x, heights, ~moving | (gain < 1e-6)
 

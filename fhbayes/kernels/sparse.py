@@ -9,10 +9,12 @@ Stacks of vectors are (n_matrices, n, n_columns). A first axis of length 1 serve
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from fhbayes.arrays import Array
-from fhbayes.kernels.compile import entry, routine
+from fhbayes.kernels.compile import entry, inlined, routine
 
 
 @entry
@@ -46,7 +48,7 @@ def factor_rows(starts: Array, columns: Array, parent: Array, heads: Array, rows
                 j = parent[j]
 
 
-@routine
+@inlined
 def _place(heads: Array, rows: Array, owner: Array, below: Array, q: int, back: Array) -> None:
     """Find the rows ``below[q:]`` in the column ``below[q]``, counted from its end.
 
@@ -61,10 +63,27 @@ def _place(heads: Array, rows: Array, owner: Array, below: Array, q: int, back: 
         back[i] = end - at
 
 
-@routine
+@inlined
 def _add(target: Array, factor: float, source: Array) -> None:
     for i in range(len(source)):
         target[i] += factor * source[i]
+
+
+@inlined
+def _add_columns(
+    target: Array, heads: Array, L: Array, first: int, end: int, size: int, sign: float
+) -> None:
+    """Add the last `size` rows of some columns, each times its pivot and its first such row."""
+    for k in range(first, end - 2, 3):  # Three at a time, which spares loads and stores.
+        x = L[heads[k + 1] - size : heads[k + 1]]
+        y = L[heads[k + 2] - size : heads[k + 2]]
+        z = L[heads[k + 3] - size : heads[k + 3]]
+        a, b, c = x[0] * L[heads[k]], y[0] * L[heads[k + 1]], z[0] * L[heads[k + 2]]
+        for i in range(size):
+            target[i] += sign * (a * x[i] + b * y[i] + c * z[i])
+    for k in range(end - (end - first) % 3, end):
+        x = L[heads[k + 1] - size : heads[k + 1]]
+        _add(target, sign * x[0] * L[heads[k]], x)
 
 
 @entry
@@ -83,9 +102,7 @@ def _factorise(
         first, end = runs[s], runs[s + 1]
         for j in range(first, end):
             column = L[heads[j] : heads[j + 1]]
-            for k in range(first, j):
-                source = L[heads[k] + j - k : heads[k + 1]]
-                _add(column, -source[0] * L[heads[k]], source)
+            _add_columns(column, heads, L, first, j, len(column), -1.0)
             inverse = 1 / column[0]
             for i in range(1, len(column)):
                 column[i] *= inverse
@@ -98,9 +115,7 @@ def _factorise(
             if end - first > 1:
                 for i in range(size):
                     work[i] = factor * update[i]
-                for k in range(first, end - 1):
-                    source = L[heads[k + 1] - size : heads[k + 1]]
-                    _add(work, source[0] * L[heads[k]], source)
+                _add_columns(work, heads, L, first, end - 1, size, 1.0)
                 update, factor = work[:size], 1.0
             for i in range(size):
                 L[np.uint64(stop - places[i])] -= factor * update[i]
@@ -152,16 +167,10 @@ def substitute(heads: Array, rows: Array, factors: Array, stack: Array) -> None:
 def _substitute(heads: Array, rows: Array, L: Array, x: Array) -> None:
     n, width = x.shape
     if width < 8:  # So few columns would not fill a vector register.
-        for c in range(width):
-            for j in range(n):
-                value = x[j, c]
-                for p in range(np.uint64(heads[j] + 1), np.uint64(heads[j + 1])):
-                    x[rows[p], c] -= L[p] * value
-            for j in range(n - 1, -1, -1):
-                value = x[j, c] / L[heads[j]]
-                for p in range(np.uint64(heads[j] + 1), np.uint64(heads[j + 1])):
-                    value -= L[p] * x[rows[p], c]
-                x[j, c] = value
+        for c in range(0, width - 1, 2):
+            _substitute_pair(heads, rows, L, x, np.uint64(c), np.uint64(c + 1), 1.0)
+        if width % 2:
+            _substitute_pair(heads, rows, L, x, np.uint64(width - 1), np.uint64(width - 1), 0.0)
         return
     for j in range(n):
         for p in range(heads[j] + 1, heads[j + 1]):
@@ -172,6 +181,24 @@ def _substitute(heads: Array, rows: Array, L: Array, x: Array) -> None:
             own[c] *= inverse
         for p in range(heads[j] + 1, heads[j + 1]):
             _add(own, -L[p], x[rows[p]])
+
+
+@routine
+def _substitute_pair(
+    heads: Array, rows: Array, L: Array, x: Array, a: Any, b: Any, distinct: float
+) -> None:
+    """Solve for the columns `a` and `b`, which may be one column if `distinct` is 0."""
+    for j in range(len(x)):
+        first, second = x[j, a], distinct * x[j, b]
+        for p in range(np.uint64(heads[j] + 1), np.uint64(heads[j + 1])):
+            x[rows[p], a] -= L[p] * first
+            x[rows[p], b] -= L[p] * second
+    for j in range(len(x) - 1, -1, -1):
+        first, second = x[j, a] / L[heads[j]], x[j, b] / L[heads[j]]
+        for p in range(np.uint64(heads[j] + 1), np.uint64(heads[j + 1])):
+            first -= L[p] * x[rows[p], a]
+            second -= L[p] * x[rows[p], b]
+        x[j, a], x[j, b] = first, second
 
 
 @entry

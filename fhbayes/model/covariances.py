@@ -243,7 +243,7 @@ class _SparseLaws(Laws):
     def _weigh(self, y: Array) -> Array:
         """Return S⁻¹y."""
         if len(self.precision.i) == y.shape[1]:
-            return y / self.D[..., None]
+            return y * self.precision.values[..., None]
         return self.precision.add_to(np.zeros((max(len(y), len(self.D)), *y.shape[1:])), y)
 
     def _onto_nodes(self, z: Array, scales: Any) -> Array:
