@@ -207,7 +207,7 @@ def scale() -> None:
 
 
 def bym2() -> None:
-    """Set `bayes-bym2` beside models/bym2.py under nutpie's defaults, whose compiling is not timed."""
+    """Set `bayes-bym2` beside models/bym2.py under nutpie's defaults, its compiling untimed."""
     import runpy
 
     import nutpie

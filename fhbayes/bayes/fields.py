@@ -106,8 +106,8 @@ class FieldPosterior(GeneralPosterior):
         fields: list[Field] = cast(Any, self.structure).fields(data)
         if self.family.lower_bound is not None and any(x.has_family and x.rho for x in fields):
             raise Unavailable(
-                f"The innovations of SAR cannot be {self.family.label}, since their bound cannot be "
-                "sampled. Skew-normal innovations are the nearest that work, or BYM2."
+                f"The innovations of SAR cannot be {self.family.label}, since their bound cannot "
+                "be sampled. Skew-normal innovations are the nearest that work, or BYM2."
             )
         return fields
 
@@ -136,7 +136,7 @@ class FieldPosterior(GeneralPosterior):
         eta, density = draws["beta"] @ data.design.X.T, np.empty((n_draws, data.sampled.sum()))
         for rows in chunks(n_draws, len(data.ids), 2**17):
             some = {name: x[rows] if x.ndim > 1 else x[rows, None] for name, x in draws.items()}
-            shift, variance, own = 0.0, 1e-12 * some["effect_variance"], None
+            shift, variance, own = np.zeros(1), 1e-12 * some["effect_variance"], None
             for f, field in enumerate(fields):
                 eta[rows] += (x := some[f"{LATENT}field_{f}"])[:, field.node]
                 if len(set(field.node)) < len(field.node):

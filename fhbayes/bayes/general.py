@@ -57,8 +57,9 @@ class GeneralPosterior(BayesEngine[Data]):
     def _check_density(self) -> None:
         if self.family.has_point_mass:
             raise Unavailable(
-                f"{self.family.label.capitalize()} effects have no density, so they are fitted only "
-                "where they can be integrated out. Normal effects are the nearest that work here."
+                f"{self.family.label.capitalize()} effects have no density, so they are fitted "
+                "only where they can be integrated out. Normal effects are the nearest that work "
+                "here."
             )
 
     def _parameters(self, scaled: Standard, b: Tensor) -> tuple[Tensor, dict[str, Tensor], Tensor]:

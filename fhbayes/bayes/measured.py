@@ -174,8 +174,6 @@ def _standardise(data: AreaData, priors: Priors, kept: Array) -> ScaledMeasured:
         "Take the most precise ones for exact, or use 'ybarra-lohr'.",
     )
     design = Design.of(data.X, moderated(data).D, kept, data.design.names)
-    own = vars(Scaled.of(design, data.y[None], priors).rows(0))
-    df = None if data.df is None else _error_df(data)[kept]
-    return ScaledMeasured(
-        **own | {"df": df}, law=CovariateLaw.of(data), positions=np.flatnonzero(kept)
-    )
+    own = dict(vars(Scaled.of(design, data.y[None], priors).rows(0)))
+    own["df"] = None if data.df is None else _error_df(data)[kept]
+    return ScaledMeasured(**own, law=CovariateLaw.of(data), positions=np.flatnonzero(kept))

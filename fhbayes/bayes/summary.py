@@ -25,7 +25,7 @@ from fhbayes.results.intervals import implied_variance
 from fhbayes.results.posterior_draws import Effects, OnDemand
 
 LATENT = "latent_"
-"""The start of the name of a variable that is recorded for later use, and neither judged nor kept."""
+"""The start of the name of a variable that is recorded for later, and neither judged nor kept."""
 
 
 @dataclass(frozen=True, eq=False)

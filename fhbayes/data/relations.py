@@ -109,8 +109,8 @@ class Relations:
                 block, size = axes * values**power @ axes.T, rows.shape[1]
                 ends = np.repeat(rows, size, axis=1).ravel(), np.tile(rows, size).ravel()
                 parts.append((np.tile(block.ravel(), len(rows)), *ends))
-            entries, *ends = map(np.concatenate, zip(*parts, strict=True))
-            self._powers[key] = sparse.csr_array((entries, tuple(ends)))
+            entries, i, j = map(np.concatenate, zip(*parts, strict=True))
+            self._powers[key] = sparse.csr_array((entries, (i, j)))
         return self._powers[key]
 
     def correlate(self, z: Array, sampled: Array) -> Array:

@@ -123,8 +123,8 @@ class Surface:
             for end in _BOUNDED_NODES[coarse][[0, -1]]:
                 face = np.where((each == end)[:, None], heights, -np.inf)
                 chosen[face.argmax(axis=0), columns] |= face.max(axis=0) > top - 0.25 - coarse
-        nodes, rows = np.nonzero(chosen)
-        return rows, self.coordinates(points[nodes])
+        nodes, owners = np.nonzero(chosen)
+        return owners, self.coordinates(points[nodes])
 
     def _evaluate(self, x: Array, rows: Array) -> tuple[Array, Array]:
         """Return the heights and the gradients at coordinates (r, k), one row of `y` each."""

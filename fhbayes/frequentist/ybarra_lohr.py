@@ -270,7 +270,7 @@ class YbarraLohr(AreaPredictor):
         to_beta, spread = problem.design.basis.to_beta, problem.A_se
         se = np.sqrt(np.diag(to_beta @ problem.covariance @ to_beta.T))
         rows = coefficient_rows(data.design.names, to_beta @ (problem.start + b), se, level)
-        lower, upper = map(float, normal_interval(A, spread, level))
+        lower, upper = map(float, normal_interval(A, np.asarray(spread), level))
         checks = {"boundary": bool(A == 0), "effect_variance_interval": "Wald", "notes": notes}
         rows["effect_variance"] = [A, spread, max(lower, 0.0), upper]
         return Fit(data, **columns, level=level, parameters=rows, diagnostics=checks)

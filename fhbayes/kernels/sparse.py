@@ -147,12 +147,12 @@ def _invert(
         for j in range(width - 1, -1, -1):
             head, stop = heads[first + j], heads[first + j + 1]
             column, found, diagonal = L[head + 1 : stop], S[head + 1 : stop], 1 / L[head]
-            for a in range(len(column)):
-                known, total = F[j + 1 + a, j + 1 :], 0.0
+            for c in range(len(column)):
+                known, total = F[j + 1 + c, j + 1 :], 0.0
                 for i in range(len(column)):
                     total -= known[i] * column[i]
-                found[a] = F[j, j + 1 + a] = F[j + 1 + a, j] = total
-                diagonal -= total * column[a]
+                found[c] = F[j, j + 1 + c] = F[j + 1 + c, j] = total
+                diagonal -= total * column[c]
             S[head] = F[j, j] = diagonal
 
 

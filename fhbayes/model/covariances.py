@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -364,7 +364,7 @@ class _SparseLaws(Laws):
 
     def sum_derivatives(self, z: Array) -> Array:
         plain, turned = (
-            sum(self._onto_nodes(z[k, None], each) for k, each in enumerate(weights))
+            reduce(np.add, map(self._onto_nodes, z[:, None], weights))
             for weights in self._weights.swapaxes(0, 1)
         )
         if self.own:
@@ -377,8 +377,8 @@ class _SparseLaws(Laws):
         for f, field in enumerate(self.stack.fields):
             if field.rho is None or field.starts is not None:
                 continue
-            a, rho, only = names.index(field.variance), names.index(field.rho), np.eye(9)[f]
-            only = only[: len(self.rhos)]
+            a, rho = names.index(field.variance), names.index(field.rho)
+            only = np.eye(len(self.rhos))[f]
             turned = self._turn(plain := self._prior(self._onto_nodes(z, only)))
             square = self.stack.terms[f][2].entries.add_to(np.zeros_like(plain), plain)
             second = self.scales[f][0] ** 2 * (self._turn(turned) - self._prior(square))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -22,9 +22,20 @@ class KnownVariances(Sampling):
 
     data: AreaData
 
-    compared = ("direct", "reml", "aml", "mix", "pt", "pb", "bayes-normal", "bayes-t", "bayes-skew")
-    audited = ("direct", "reml", "aml", "mix", "pt", "pb", "bayes-normal")
-    estimators = ("aml", "mix", "pt")
+    compared: ClassVar[tuple[str, ...]] = (
+        *("direct", "reml", "aml", "mix", "pt", "pb"),
+        *("bayes-normal", "bayes-t", "bayes-skew"),
+    )
+    audited: ClassVar[tuple[str, ...]] = (
+        "direct",
+        "reml",
+        "aml",
+        "mix",
+        "pt",
+        "pb",
+        "bayes-normal",
+    )
+    estimators: ClassVar[tuple[str, ...]] = ("aml", "mix", "pt")
     has_normal_errors = True
     simulated = (
         "The sampling variances count as known, so the audit cannot see errors in them: if they "

@@ -127,7 +127,9 @@ def add_covariate_law(pm: Any, constants: Mapping[str, Tensor], k: int) -> dict[
             prior += (k + 2 - i) * (i == j) * move - L[i, j] * L[i, j] / 2
             law[f"covariance{i}_{j}"] = sum(L[i, h] * L[j, h] for h in range(j + 1))
     parts, _, _ = integrate_covariates(law, constants, [0.0] * k)
-    pm.Potential("covariates", prior - sum(pm.math.log(V) + r * r / V for r, V in parts).sum() / 2)
+    pm.Potential(
+        "covariates", prior - sum((pm.math.log(V) + r * r / V).sum() for r, V in parts) / 2
+    )
     return law
 
 

@@ -36,7 +36,7 @@ class Entries(NamedTuple):
 
     def add_to(self, out: Array, x: Array, factors: Array | float = 1.0) -> Array:
         """Add the product with a stack, times a factor for each matrix, to `out`."""
-        x = np.require(x, float, "CW")
+        x = np.require(x, float, ["C", "W"])
         kernels.sparse.add_product(out, *self, factors * np.ones(len(out)), x)
         return out
 

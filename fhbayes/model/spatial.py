@@ -26,7 +26,7 @@ class SpatialStructure(FieldStructure):
         if relations.period is None:
             return fields
         periods, position = np.unique(relations.period, return_inverse=True)
-        rows = position * len(fields[0].node) + relations.area
+        rows = position * len(fields[0].node) + np.asarray(relations.area)
         fields = [field.repeated(len(periods)) for field in fields]
         return [replace(field, node=field.node[rows]) for field in fields]
 
