@@ -25,7 +25,7 @@ def districts(m=24, seed=0):
 
 
 def area_data(source=None, formula=FORMULA, **options):
-    if not {"variance", "moe"} & set(options):
+    if not {"variance", "moe", "lower", "cv_percent"} & set(options):
         options.setdefault("se", "se")
     source = districts() if source is None else source
     return fb.AreaData(source, formula, **{"area": "area"} | options)

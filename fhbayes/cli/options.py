@@ -5,13 +5,15 @@ from __future__ import annotations
 import contextlib
 import functools
 import inspect
+import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
+from typing import TYPE_CHECKING, Annotated, Any, cast, get_type_hints
 
 import typer
 
+from fhbayes.cli.output import show
 from fhbayes.errors import DataError
 
 if TYPE_CHECKING:
@@ -33,21 +35,22 @@ Seed = Annotated[
 Out = Annotated[Path | None, text_option("FOLDER", "The folder to write the results to.")]
 
 _RELATIONS = ("region", "time", "error_correlation", "neighbours")
-_AREA_LEVEL = ("variance", "se", "moe", "moe_level", "n", "df", "covariate_variances", *_RELATIONS)
+_ERRORS = ("variance", "se", "moe", "moe_level", "lower", "upper", "ci_level", "cv_percent")
+_AREA_LEVEL = (*_ERRORS, "percent", "n", "df", "covariate_variances", *_RELATIONS)
 _SCALE = ("transform", "smooth")
 _UNIT_LEVEL = (
     *("population", "center", "survey_weights", "strata", "clusters", "fpc", "lonely"),
     *("replicate_weights", "replicate_method", "replicate_scale", "replicate_center"),
     *("indicator", "line", "shift", "power", "counts", "population_excludes_sample"),
 )
-_EITHER = ("size", "sampling", "sheet", "decimal", "encoding", "separator")
+_EITHER = ("size", "sampling", "sheet", "decimal", "encoding", "separator", "missing")
 
 
 @dataclass(frozen=True)
 class DataOptions:
     """A data set as a command or a study file describes it."""
 
-    file: Annotated[Path, typer.Argument(help="A CSV, Excel, Stata or Parquet file.")]
+    file: Annotated[Path, typer.Argument(help="A table: text, a workbook, or a data file.")]
     formula: Annotated[str, text_option("TEXT", "The model, such as 'y ~ x + C(region)'.")]
     area: Annotated[str | None, text_option("COLUMN", "Area ids.")] = None
     variance: Annotated[str | None, text_option("COLUMN", "Sampling variances.")] = None
@@ -56,6 +59,15 @@ class DataOptions:
     moe_level: Annotated[
         float | None, text_option("FRACTION", "The level of --moe: 0.9 for US Census data.")
     ] = None
+    lower: Annotated[str | None, text_option("COLUMN", "Lower confidence limits.")] = None
+    upper: Annotated[str | None, text_option("COLUMN", "Upper confidence limits.")] = None
+    ci_level: Annotated[float | None, text_option("FRACTION", "The level of the limits.")] = None
+    cv_percent: Annotated[
+        str | None, text_option("COLUMN", "Coefficients of variation, in percent.")
+    ] = None
+    percent: Annotated[
+        bool, typer.Option("--percent", help="The shares run from 0 to 100, and so do the results.")
+    ] = False
     n: Annotated[
         str | None, text_option("COLUMN", "Sample sizes; effective ones for arcsin and binomial.")
     ] = None
@@ -149,8 +161,15 @@ class DataOptions:
     pooled: Annotated[
         bool, typer.Option("--pooled", help="With --to-area-data: pool the variances.")
     ] = False
+    where: Annotated[
+        list[str] | None,
+        text_option("COLUMN=VALUE", "Keep only the rows with this value; repeatable."),
+    ] = None
+    missing: Annotated[
+        list[str] | None, text_option("TEXT", "A further cell that means no value; repeatable.")
+    ] = None
     sheet: Annotated[
-        str | None, text_option("NAME", "A workbook's sheet, by name or counted from 1.")
+        str | None, text_option("NAME", "A workbook's sheet (or its number), or a file in a zip.")
     ] = None
     decimal: Annotated[str | None, text_option("MARK", "The decimal mark: . or ,")] = None
     encoding: Annotated[str | None, text_option("NAME", "The encoding, such as cp1251.")] = None
@@ -165,7 +184,15 @@ class DataOptions:
         return [Path(path) for path in paths if path is not None]
 
     def load(self) -> AreaData | UnitData:
-        """Read the data. The formula may hold only columns and the listed functions."""
+        """Read the data, and say how. The formula may hold only columns and listed functions."""
+        read = self._read()
+        if brief := read.reading.brief():
+            show(f"{textwrap.fill(brief, 100, break_on_hyphens=False)}\n")
+        if not self.to_area_data:
+            return read
+        return cast("UnitData", read).to_area_data(**self._given((*_SCALE, "pooled")))
+
+    def _read(self) -> AreaData | UnitData:
         from fhbayes.data import AreaData, check_formula
 
         check_formula(self.formula)
@@ -180,7 +207,7 @@ class DataOptions:
                 options["error_correlation"] = split_numbers(lags, "--error-correlation")
             if self.covariate_variances is not None:
                 options["covariate_variances"] = _covariate_pairs(self.covariate_variances)
-            return AreaData(self.file, self.formula, area=self.area, **options)
+            return AreaData(self.file, self.formula, area=self.area, where=self._where(), **options)
 
         from fhbayes.data import UnitData
 
@@ -201,8 +228,17 @@ class DataOptions:
         if self.replicate_scale is not None:
             scales = split_numbers(self.replicate_scale, "--replicate-scale")
             options["replicate_scale"] = scales[0] if len(scales) == 1 else scales
-        data = UnitData(self.file, self.formula, area=self.area, **options)
-        return data.to_area_data(**self._given((*_SCALE, "pooled"))) if self.to_area_data else data
+        return UnitData(self.file, self.formula, area=self.area, where=self._where(), **options)
+
+    def _where(self) -> dict[str, list[str]]:
+        """Read --where. Values that are given for the same column are alternatives."""
+        where: dict[str, list[str]] = {}
+        for condition in self.where or ():
+            column, sign, value = condition.partition("=")
+            if not sign:
+                raise DataError(f"--where takes COLUMN=VALUE, as in year=2022; got {condition!r}.")
+            where.setdefault(column.strip(), []).append(value.removeprefix("="))
+        return where
 
     def check_area_weights(self, weights: str | None, *, has_target: bool) -> None:
         """Refuse the --weights of benchmarking where they seem to stand for --survey-weights."""

@@ -12,13 +12,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from fhbayes.arrays import Array, read_only
+from fhbayes.data.aggregate_rows import warn_of_aggregates
 from fhbayes.data.covariate_errors import checked_mapping, covariate_errors
 from fhbayes.data.design import Design
 from fhbayes.data.ids import in_order_of_areas
 from fhbayes.data.model_matrix import ModelFormula, refuse_unseen_levels
 from fhbayes.data.plausibility import warn_of_mistakes, warn_of_small_samples
+from fhbayes.data.reading_account import Reading
 from fhbayes.data.relations import UNRELATED, Relations, as_panel
-from fhbayes.data.transforms import TRANSFORMS
+from fhbayes.data.spelling import check_spelling
+from fhbayes.data.transforms import Transform
 from fhbayes.data.variances import (
     COUNTS,
     VarianceRecipe,
@@ -29,7 +32,7 @@ from fhbayes.data.variances import (
 )
 from fhbayes.errors import DataError, DataWarning, name_areas, warn
 from fhbayes.limits import check_magnitudes, check_model_size
-from fhbayes.reading import Source, Table, read_table
+from fhbayes.reading import Missing, Source, Table, Where, read_table
 
 
 class SampleFacts(NamedTuple):
@@ -61,16 +64,21 @@ class AreaData:
     Parameters
     ----------
     source : DataFrame or path
-        One row an area; a file may be CSV, Excel, Stata or Parquet. An area without a direct
-        estimate counts as unsampled, and gets a regression estimate.
+        One row an area; a file may be text, a workbook, or data of Stata, SPSS, SAS, R or Parquet.
+        An area without a direct estimate counts as unsampled, and gets a regression estimate.
     formula : str
         Such as ``"y ~ x + C(region)"``. As in R, it is code: do not take one from a stranger.
     area : str, optional
         The column of ids. By default a DataFrame's index, or a file's rows counted from 1.
-    variance, se, moe : str, optional
-        Exactly one: the column of sampling variances, standard errors or margins of error.
-    moe_level : float, optional
-        The confidence level of `moe`: 0.9 for US Census data.
+    variance, se, moe, cv_percent : str, optional
+        Exactly one, or else limits: the column of sampling variances, standard errors, margins of
+        error, or coefficients of variation in percent.
+    lower, upper : str, optional
+        The columns of confidence limits. Name one column twice if it has both, as "20.7-24.9".
+    moe_level, ci_level : float, optional
+        The confidence level of `moe` (0.9 for US Census data), and that of the limits.
+    percent : bool
+        The estimates and their errors are shares from 0 to 100. So are the results.
     n : str, optional
         The column of sample sizes. With ``smooth="binomial"``, or the arcsin transform and no
         `smooth`, these are effective sample sizes, and the variances come from them alone.
@@ -101,8 +109,13 @@ class AreaData:
         For `SAR` and `BYM2`: an edge list (a file or DataFrame with two columns of ids, and
         optionally `weight`), a GAL file, GeoJSON outlines, a libpysal object, a mapping from id
         to neighbours, or a square matrix in the order of the areas.
+    where : mapping, optional
+        Keep only the rows with this value, or one in this list, in each of these columns.
+    missing : str, list or mapping, optional
+        Further cells that mean "no value", such as -9: in all columns, or by column.
     sheet : str or int, optional
-        A workbook's sheet, by name or counted from 1. By default, the one with the columns.
+        A workbook's sheet, by name or counted from 1; or the name of a file in a zip, or of a data
+        frame in an .RData file. By default, the one with the columns.
     decimal, encoding, separator : str, optional
         Needed only where a file leaves them open; the error then says so.
 
@@ -166,6 +179,11 @@ class AreaData:
         se: str | None = None,
         moe: str | None = None,
         moe_level: float | None = None,
+        lower: str | None = None,
+        upper: str | None = None,
+        ci_level: float | None = None,
+        cv_percent: str | None = None,
+        percent: bool = False,
         n: str | None = None,
         transform: str | None = None,
         smooth: str | None = None,
@@ -177,15 +195,17 @@ class AreaData:
         time: str | None = None,
         error_correlation: float | Sequence[float] | None = None,
         neighbours: Any = None,
+        where: Where | None = None,
+        missing: Missing | None = None,
         sheet: str | int | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
         separator: str | None = None,
     ) -> None:
-        recipe = VarianceRecipe(
-            variance, se, moe, moe_level, n, transform, smooth, df, sampling, size
-        )
+        first = (variance, se, moe, moe_level, n, transform, smooth, df, sampling, size)
+        recipe = VarianceRecipe(*first, lower, upper, ci_level, cv_percent, percent)
         reading = {"sheet": sheet, "decimal": decimal, "encoding": encoding, "separator": separator}
+        reading |= {"where": where, "missing": missing}  # type: ignore[dict-item]
         self._read(source, formula, area, recipe, reading, time)
         relations = Relations.of(self.table, region, error_correlation, neighbours)
         relations.check_errors(self.sampled, recipe.sampling)
@@ -214,20 +234,22 @@ class AreaData:
         reading: Mapping[str, Any],
         time: str | None = None,
     ) -> None:
-        transform, smooth = recipe.transform, recipe.smooth
+        scale, smooth = recipe.scale, recipe.smooth
         model = ModelFormula(formula)
         if model.response is None:
             raise DataError(
                 "The left side of the formula must be a column, as the errors belong to its "
                 "scale. To fit on another, use transform='log', 'logit' or 'arcsin'."
             )
-        columns = [*model.columns, recipe.column, recipe.n, time]
+        columns = [*model.columns, recipe.column, recipe.upper, recipe.n, time]
         table = as_panel(read_table(source, columns, key=area, **reading), time)
         table.check_unique_ids()
+        if time is not None:
+            check_spelling(table)
         survey = read_survey(table, model.response, recipe)
         y = survey.direct
-        if transform is not None:
-            y = TRANSFORMS[transform].apply(y, table.where, model.response)
+        if scale is not None:
+            y = scale.apply(y, table.where, model.response)
         design = _design(model, table, survey.variance, survey.sampled)
         D = model_variances(survey, recipe, table, design.basis.Q)
         if survey.df is not None:
@@ -239,7 +261,8 @@ class AreaData:
         warn_of_mistakes(table, model.response, recipe, survey, design, y)
         if self.facts is None:
             warn_of_small_samples(recipe, survey)
-        direct_se = _original_se(design.D, survey.direct, transform)
+            warn_of_aggregates(table, y, design.D)
+        direct_se = _original_se(design.D, survey.direct, scale)
         if smooth is None and recipe.sampling is None and survey.df is None:
             direct_se = np.where(np.isnan(survey.variance), direct_se, np.sqrt(survey.variance))
         vars(self).update(
@@ -355,6 +378,19 @@ class AreaData:
         return self.recipe.smooth
 
     @property
+    def unit(self) -> float:
+        """100 if results are in percent while the sampling model counts shares or rates; else 1."""
+        return self.recipe.whole if self.recipe.sampling else 1.0
+
+    @property
+    def reading(self) -> Reading:
+        """The account of how the table was read: its header, rows left out, types and gaps."""
+        recipe = self.recipe
+        errors = [recipe.column, recipe.upper, self._response]
+        sizes = [recipe.n, recipe.size, recipe.df]
+        return Reading(self._table or self.table, self.formula, errors + sizes)
+
+    @property
     def table(self) -> Table:
         """The source's columns, to be read by name."""
         if self._table is None:
@@ -373,13 +409,14 @@ class AreaData:
     @cached_property
     def _untransformed(self) -> AreaData:
         recipe = VarianceRecipe(variance="D")
+        recipe = replace(self.recipe, percent=False) if self.transform is None else recipe
         se = read_only(np.sqrt(self.D))
         return self._with(direct=self.y, direct_se=se, recipe=recipe, _replaced=True)
 
     @property
     def model_scale(self) -> AreaData:
         """These data as the methods see them: `y` and `D` as direct estimates, untransformed."""
-        return self if self.transform is None else self._untransformed
+        return self if self.transform is None and self.unit == 1 else self._untransformed
 
     def with_known_variances(self, design: Design | None = None) -> AreaData:
         """Return the same estimates as normal ones with known variances: `D`, or a `design`'s.
@@ -388,8 +425,10 @@ class AreaData:
         """
         if self.sampling == "known" and design is None:
             return self
-        recipe = VarianceRecipe(variance="D", transform=self.transform)
+        recipe = VarianceRecipe(variance="D", transform=self.transform, percent=self.recipe.percent)
         known = self.with_exact_covariates()._with(recipe=recipe, df=None, usable=None, N=None)
+        if self.unit != 1:
+            known = known._with(y=self.direct, **known._with_variances(self.direct_se**2))
         return known.with_independent_errors() if design is None else known._with(design=design)
 
     def with_independent_errors(self) -> AreaData:
@@ -411,25 +450,27 @@ class AreaData:
 
     def with_variances(self, D: Array, df: Array | None = None) -> AreaData:
         """Return a simulation's copy with other variances; given `df`, they are estimates."""
-        se = read_only(_original_se(D, self.direct, self.transform))
+        se = read_only(_original_se(D, self.direct, self.recipe.scale))
         estimated = {} if df is None else {"df": read_only(df), "usable": read_only(df > 0, bool)}
         return self._with(design=replace(self.design, D=read_only(D)), direct_se=se, **estimated)
 
     def as_normal(self, y: Array, D: Array) -> AreaData:
         """Return other estimates of these areas, on any scale, with the known variances `D`."""
-        return self.with_known_variances()._with(y=y, direct=y, **self._with_variances(D))
+        known = self.with_known_variances()
+        return known._with(y=y, direct=y, **known._with_variances(D))
 
     def without_successes(self) -> AreaData:
         """Forget the count among the records, which does not belong to any other response."""
         return self._with(facts=self.facts and self.facts._replace(successes=None))
 
     def _with_variances(self, D: Array) -> dict[str, Any]:
-        return {"design": replace(self.design, D=read_only(D)), "direct_se": read_only(np.sqrt(D))}
+        se = read_only(self.unit * np.sqrt(D))
+        return {"design": replace(self.design, D=read_only(D)), "direct_se": se}
 
     def to_original_scale(self, values: ArrayLike) -> Array:
         """Map values of θ, such as draws or ends of intervals, back from the model's scale."""
         values = np.asarray(values, dtype=float)
-        return values if self.transform is None else TRANSFORMS[self.transform].inverse(values)
+        return values if (scale := self.recipe.scale) is None else scale.inverse(values)
 
     def with_response(self, y: ArrayLike) -> AreaData:
         """Return the same design with other direct estimates, given on the original scale.
@@ -448,14 +489,15 @@ class AreaData:
         direct = read_only(np.where(self.sampled, values, np.nan))
         if self.sampling in COUNTS and self.n is not None:
             Q, rates = self.design.basis.Q, self.sampling == "poisson"
-            D = count_variances(direct, self.n, Q, rates, lambda r: name_areas(self.ids[r]))
+            shares = direct if self.unit == 1 else read_only(direct / self.unit)
+            D = count_variances(shares, self.n, Q, rates, lambda r: name_areas(self.ids[r]))
             renewed = self._with_variances(D * self.unsampled_share)
-            data = self if np.array_equal(direct, self.y, True) else self.without_successes()
-            return data._with(y=direct, direct=direct, _replaced=True, **renewed)
-        if self.transform is None:
+            data = self if np.array_equal(shares, self.y, True) else self.without_successes()
+            return data._with(y=shares, direct=direct, _replaced=True, **renewed)
+        if (scale := self.recipe.scale) is None:
             return self._with(y=direct, direct=direct, _replaced=True)
-        model = TRANSFORMS[self.transform].apply(direct, lambda r: name_areas(self.ids[r]), "y")
-        se = read_only(_original_se(self.D, direct, self.transform))
+        model = scale.apply(direct, lambda r: name_areas(self.ids[r]), "y")
+        se = read_only(_original_se(self.D, direct, scale))
         return self._with(y=read_only(model), direct=direct, direct_se=se, _replaced=True)
 
     def with_formula(self, formula: str) -> AreaData:
@@ -469,9 +511,9 @@ class AreaData:
 
     def keywords(self) -> dict[str, str]:
         """Return, as Python code, the keywords that build these data from their table."""
-        options = {"area": self.table.key, **asdict(self.recipe)}
+        options = {"area": self.table.key, **asdict(self.recipe), **self.table.account.options}
         options["covariate_variances"] = self.C is not None and self.covariate_variances
-        written = {name: repr(value) for name, value in options.items() if value}
+        written = {name: repr(x) for name, x in options.items() if x or x == ""}
         return written | dict(self.relations.keywords)
 
     def numbers(self) -> list[Array]:
@@ -517,10 +559,11 @@ class AreaData:
         facts = [self.relations.size(len(self)), f"{self.design.m:,} sampled"]
         facts.append(f"{p} coefficient{'s' if p > 1 else ''}")
         facts += [f"{self.transform} scale"] if self.transform else []
+        facts += ["in percent"] if self.recipe.percent else []
         facts += [f"{self.smooth} variances"] if self.smooth else []
         facts += [] if self.sampling == "known" else [_SAMPLINGS.get(self.sampling, self.sampling)]
         facts += self.relations.remarks()
-        return f"AreaData({self.formula!r}: {', '.join(facts)})"
+        return f"AreaData({self.formula!r}: {', '.join(facts)}){self.reading.below()}"
 
     @classmethod
     def _of(cls, **fields: Any) -> AreaData:
@@ -548,8 +591,8 @@ def _design(model: ModelFormula, table: Table, D: Array, sampled: Array) -> Desi
     return Design.of(matrix.X, D, sampled, matrix.names)
 
 
-def _original_se(D: Array, direct: Array, transform: str | None) -> Array:
-    return np.sqrt(D if transform is None else D * TRANSFORMS[transform].unit_variance(direct))
+def _original_se(D: Array, direct: Array, scale: Transform | None) -> Array:
+    return np.sqrt(D if scale is None else D * scale.unit_variance(direct))
 
 
 def _floats(values: ArrayLike, name: str) -> Array:

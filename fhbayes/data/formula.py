@@ -58,7 +58,53 @@ BASES = ("poly", "bs", "cr", "cc")
 _NUMERIC = (*ELEMENTARY, *BASES, "center", "scale")
 _MAX_EXPANSION = 100_000
 _USAGE = "Write it as 'y ~ x + C(region)', with backticks around a name that has spaces."
-_FROM_R = {r"factor\(": " Write C(column) for a factor.", r"\([^)]*\^": " Write x**2 for a power."}
+_FROM_R = {
+    r"\b(?:factor|ordered|as\.factor)\(": " Write C(column) for a factor.",
+    r"\brelevel\(": " Write C(column, contr.treatment('level')) for another baseline.",
+    r"\([^)]*\^": " Write x**2 for a power.",
+    r"\boffset\(": " There are no offsets: for counts, give rates with sampling='poisson' and n.",
+    r"\b(?:s|ns|te|rcs)\(": " Write cr(x, df=4) for a natural spline.",
+    r"\bcbind\(": " For successes out of trials, give their share with sampling='binomial' and n.",
+    r"\bifelse\(": " Write I(x > 0) for an indicator.",
+    r"%in%": " Write I(x == 'a') to compare with a level.",
+    r"\bpm(?:in|ax)\(": " Write minimum(x, z) or maximum(x, z).",
+    r"\binteraction\(": " Write a:b for an interaction.",
+    r"\b(?:TRUE|FALSE)\b": " Write True and False as Python does.",
+    r"\w\$\w": " Name the columns alone, without the data frame and its $.",
+}
+_QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
+_ARGUMENT = r"\(\s*(`[^`]*`|[\w.]+)\s*\)"
+_RANDOM_TERM = re.compile(r"\(\s*([^()|]*?)\s*\|\|?\s*([^()|]*?)\s*\)")
+
+
+def _from_r(formula: str, own_factor: bool) -> str:
+    """Rewrite R's conversions, such as as.factor(x), and its logical settings."""
+    factor = r"as\.factor|as\.character" + ("" if own_factor else "|factor")
+    calls = rf"(?<![\w.])(?:({factor})|as\.numeric|as\.double){_ARGUMENT}"
+
+    def rewritten(found: re.Match[str]) -> str:
+        if found[2]:
+            name = found[2] if found[2].startswith("`") else quoted(found[2])
+            return f"C({name})" if found[1] else f"I(1 * {name})"
+        return f"raw={found[3][0] == 'T'}" if found[3] else found[0]
+
+    return re.sub(rf"{_QUOTED}|{calls}|\braw\s*=\s*(TRUE|FALSE|T|F)\b", rewritten, formula)
+
+
+def _refuse_random_term(formula: str) -> None:
+    """Say what stands for a term of lme4, such as (1 | town)."""
+    bare = re.sub(r"""'[^']*'|"[^"]*\"""", "''", formula)
+    for found in _RANDOM_TERM.finditer(re.sub("`[^`]*`", lambda x: x[0].replace("|", " "), bare)):
+        if not re.search(r"[~+]\s*$", bare[: found.start()]):
+            continue
+        group, *inner = (name.strip(" `") for name in re.split("[/:]", found[2]))
+        slopes = "" if found[1] == "1" else " There are no random slopes."
+        nested = f"clusters={inner[-1]!r}" if inner else "clusters"
+        raise DataError(
+            f"The term {found[0]} cannot be read. Leave it out: every model has a random effect "
+            f"for the areas, which area={group!r} names (--area on a command).{slopes} For effects "
+            f"within the areas, give {nested} with records; for those of larger areas, give region."
+        )
 
 
 def hint_from_r(formula: str) -> str:
@@ -71,11 +117,15 @@ def quoted(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
 
 
-def parse(formula: str) -> tuple[Any, Any]:
-    """Return the response's factor and the terms of the right side, as formulaic has them."""
+def parse(formula: str, *, own_factor: bool = False) -> tuple[Any, Any]:
+    """Return the response's factor and the terms of the right side, as formulaic has them.
+
+    With `own_factor`, factor(x) calls the user's function of that name, and is not R's.
+    """
     if not isinstance(formula, str):
         raise DataError(f"The formula must be text, not {type(formula).__name__}. {_USAGE}")
-    return _parse(formula)
+    check_limit(len(formula), MAX_FORMULA_LENGTH, "The formula has {} characters", "Shorten it.")
+    return _parse(_from_r(formula, own_factor))
 
 
 @lru_cache(maxsize=64)
@@ -84,7 +134,8 @@ def _parse(formula: str) -> tuple[Any, Any]:
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
-    check_limit(len(formula), MAX_FORMULA_LENGTH, "The formula has {} characters", "Shorten it.")
+    if "|" in formula:
+        _refuse_random_term(formula)
     if re.search(r"[~+]\s*\.\s*(?:$|[-+])", formula):
         raise DataError(
             "'.' would make covariates of the ids and the errors too. List the columns."
@@ -96,14 +147,16 @@ def _parse(formula: str) -> tuple[Any, Any]:
     except DataError:
         raise
     except (FormulaicError, SyntaxError, ValueError, RecursionError, StopIteration) as error:
-        if word := next(filter(keyword.iskeyword, re.findall(r"\w+", formula)), None):
+        words = re.findall(r"[\w.%]+", re.sub(_QUOTED, "", formula))
+        if word := next(filter(keyword.iskeyword, words), None):
             raise DataError(
                 f"The formula {formula[:200]!r} cannot be read, perhaps as {word!r} is a word of "
                 f"Python. If it is a column, write {word.upper()}: letter case does not count."
             ) from None
         reason = (str(error).splitlines() or ["it is malformed"])[0].rstrip(".")
         raise DataError(
-            f"The formula {formula[:200]!r} cannot be read: {reason}. {_USAGE}"
+            f"The formula {formula[:200]!r} cannot be read: {reason}."
+            f"{hint_from_r(formula) or ' ' + _USAGE}"
         ) from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     simple = isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)
@@ -158,6 +211,11 @@ def check_calls(factors: Iterable[Any], scope: Mapping[str, Any]) -> None:
         for node in ast.walk(expression(factor)[0]):
             if isinstance(node, ast.Call) and (fault := _fault_of(node, known)):
                 raise DataError(f"The term {factor.expr!r} cannot be used: {fault}")
+            # Else the arguments of one of R's functions would be looked for among the columns.
+            if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+                name = node.func.id
+                if name not in known and (hint := hint_from_r(f"{name}(")):
+                    raise DataError(f"The term {factor.expr!r} uses R's {name}.{hint}")
 
 
 def _fault_of(call: ast.Call, known: Mapping[str, Any]) -> str | None:

@@ -28,20 +28,22 @@ from fhbayes.data.formula import (
     parse,
     quoted,
 )
+from fhbayes.data.spelling import plain_spelling
 from fhbayes.errors import DataError, DataWarning, warn
 from fhbayes.limits import check_model_size
 from fhbayes.reading import Table
-from fhbayes.reading.cells import MISSING_LABELS, Numerals, as_text
+from fhbayes.reading.cells import MISSING_LABELS, Numerals, as_text, holds_amounts
 from fhbayes.reading.table import whole_if_possible
-
-_MARKUP = re.compile(r"</?[a-z]+/?>|&nbsp;|\*\*|\x1b\[[\d;]*m")
 
 
 def read_covariate(table: Table, column: str, roles: set[Role]) -> pd.Series:
     """Return a complete column, numeric or categorical as its cells and its `roles` demand."""
     cells = table.raw(column)
     if cells.dtype.kind in "iuf" and "category" not in roles:
-        return pd.Series(table.complete_numbers(column))
+        values = table.complete_numbers(column)
+        if roles == {"either"} and table.value_labels:
+            _doubt_slope(table, column, values)
+        return pd.Series(values)
     if isinstance(cells.dtype, pd.CategoricalDtype) and "number" not in roles:
         table.check_complete(column, cells.isna().to_numpy())
         return cells.cat.remove_unused_categories().reset_index(drop=True)
@@ -51,17 +53,39 @@ def read_covariate(table: Table, column: str, roles: set[Role]) -> pd.Series:
         table.check_complete(column, cells.isna().to_numpy())
         return pd.Series(cells.to_numpy(bool))
     numerals = Numerals.of(cells)
-    words, given = numerals.unreadable.sum(), (~numerals.missing).sum()
-    # One mistyped number must not turn a column into categories, unless C() asks for them.
-    if words == 0 or (2 * words <= given and roles != {"category"}):
-        numbers = table.complete_numbers(column)
+    words = numerals.unreadable | numerals.withheld | numerals.flagged
+    # A mistyped or withheld number must not turn a column into categories, unless C() asks.
+    if not words.any() or (roles != {"category"} and holds_amounts(cells, numerals)):
+        numbers = table.numbers(column, are_codes=roles == {"category"})
+        table.check_complete(column, np.isnan(numbers))
         if "category" not in roles:
             return pd.Series(numbers)
         codes = pd.Series(whole_if_possible(numbers))
         # 1 and 1.0 are one code, but 1.1 and 1.10 are two.
         if codes.dtype.kind == "i" or codes.nunique() == as_text(cells).nunique():
             return codes
-    return _categories(table, column)
+    levels = _categories(table, column)
+    if roles == {"either"} and re.match(r"\d{4}-\d\d-\d\d\b", str(levels.iloc[0])):
+        warn(
+            f"Column {column!r} holds dates, and enters as {levels.nunique():,} categories. Write "
+            f"C({quoted(column)}) if that is meant. For a trend, add a column of numbers, such as "
+            "the year.",
+            DataWarning,
+        )
+    return levels
+
+
+def _doubt_slope(table: Table, column: str, values: Array) -> None:
+    """Warn where one code that lacks its label makes a slope of what are categories."""
+    labels, codes = table.labels_of(column), np.unique(values)
+    bare = ~np.isin(values, list(labels))
+    if bare.any() and 2 * np.isin(codes, list(labels)).sum() > len(codes):
+        warn(
+            f"Column {column!r} has value labels, but none for the code {values[bare][0]:.12g} of "
+            f"{table.where(bare)}, so it enters as a number. Write C({quoted(column)}) for "
+            f"categories, or I({quoted(column)}) for a slope.",
+            DataWarning,
+        )
 
 
 def _categories(table: Table, column: str) -> pd.Series:
@@ -70,8 +94,7 @@ def _categories(table: Table, column: str) -> pd.Series:
     levels = sorted(labels.unique(), key=_natural_order)
     spellings: dict[str, str] = {}
     for level in levels:
-        plain = unicodedata.normalize("NFKC", _MARKUP.sub(" ", level)).casefold()
-        plain = " ".join(plain.rstrip(".").split())
+        plain = plain_spelling(level)
         other = spellings.setdefault(plain, level)
         if other != level and len(plain) > 2:
             rarer = min(other, level, key=lambda each: (labels == each).sum())
@@ -161,6 +184,8 @@ class ModelFormula:
         The response's column; None if the left side is an expression.
     covariates, columns : tuple of str
         The columns of the right side, and those of both sides.
+    roles : dict
+        What each of the covariates has to hold.
 
     Examples
     --------
@@ -170,13 +195,14 @@ class ModelFormula:
 
     def __init__(self, text: str) -> None:
         self.text = text
-        self._left, self._terms = parse(text)
+        own = isinstance(text, str) and "factor(" in text and "factor" in _callers_functions()
+        self._left, self._terms = parse(text, own_factor=own)
         factors = [factor for term in self._terms for factor in term.factors]
         self._scope = _callers_functions() if any(map(is_code, [self._left, *factors])) else {}
         check_calls([self._left, *factors], self._scope)
-        self._roles = self._roles_in(factors)
+        self.roles = self._roles_in(factors)
         self.response: str | None = None if is_code(self._left) else self._left.expr
-        self.covariates = tuple(self._roles)
+        self.covariates = tuple(self.roles)
         self.columns = tuple(dict.fromkeys((*self._roles_in([self._left]), *self.covariates)))
         if self.response in self.covariates:
             raise DataError(f"The response {self.response!r} is also a covariate. Remove it there.")
@@ -206,7 +232,7 @@ class ModelFormula:
 
     def model_matrix(self, table: Table, like: ModelMatrix | None = None) -> ModelMatrix:
         """Evaluate the right side on `table`; with the levels and scalings of `like`, if given."""
-        roles = dict(self._roles)
+        roles = dict(self.roles)
         if like is not None:
             roles = {c: {"category" if c in like.categories else "number"} for c in roles}
         columns = {column: read_covariate(table, column, roles[column]) for column in roles}

@@ -16,10 +16,22 @@ from fhbayes.reading.cells import as_text, name_key
 
 _UNLIKELY = 1e-4
 _NAMES = {
-    "variance": re.compile(r"(?:^| )(?:var|variance|vardir)(?: |$)"),
-    "se": re.compile(r"(?:^| )(?:se|sd|stderr|std err|std error|standard error)(?: |$)"),
+    "cv_percent": r"cv|rse|prse|coef\w* (?:of |de )?var\w*|rel(?:ative)? (?:se|std|standard|error)",
+    "variance": r"var|variance|vardir|vi",
+    "se": r"se|sd|sei|stderr|ste|(?:std|st|standard) ?(?:err|error|dev|deviation)s?|standardfehler",
+    "moe": r"moe|margins?|half ?width|[bcs]\d{4,5}[a-i]?(?: c\d\d)? \d{3} ?m|dp\d\d \d{4} ?p?m",
+    "lower": r"[lu](?:cl|ci|cb)|ci (?:l|u|lo|hi|lb|ub|low|high|lower|upper)|^(?:lower|upper|lb|ub)$"
+    r"|(?:low|high|lower|upper)(?: \w+){0,3} (?:limits?|bounds?|ci|cl|confidence)"
+    r"|(?:lower|upper) 9[059]|(?:conf|confidence|ci)(?: \w+){0,3} (?:low|high|lower|upper|limits?)",
 }
-_PLURALS = {"variance": "variances", "se": "standard errors"}
+"""The words in a column's name that say which kind of error it holds."""
+_PLURALS = {
+    "variance": "variances",
+    "se": "standard errors",
+    "moe": "margins of error",
+    "cv_percent": "coefficients of variation",
+    "lower": "confidence limits",
+}
 
 
 def warn_of_mistakes(
@@ -33,21 +45,36 @@ def warn_of_mistakes(
     if recipe.column is None or recipe.kind is None:
         return
     _warn_of_signs(table, response, recipe.column, survey)
-    if recipe.kind in _NAMES and not recipe.from_sizes:
-        other = "se" if recipe.kind == "variance" else "variance"
-        evidence = (
-            _evidence_of_name(recipe.column, recipe.kind, other)
-            or _evidence_of_sizes(survey, recipe.kind)
-            or _evidence_of_range(survey, recipe.kind)
-            or _evidence_of_scatter(survey, recipe.kind, design, y)
+    if not recipe.from_sizes and (doubt := _other_kind(recipe, survey, design, y)):
+        column, (other, evidence) = recipe.column, doubt
+        remedy = f"give it as {other}={column!r} (--{other.replace('_', '-')} on a command)"
+        remedy += ", with moe_level" * (other == "moe")
+        if other == "lower":
+            remedy = "give both limits, as lower and upper, with ci_level (--ci-level on a command)"
+        warn(
+            f"Column {column!r} was given as {_PLURALS[recipe.kind]}, but may hold "
+            f"{_PLURALS[other]}: {evidence}. If so, {remedy}.",
+            DataWarning,
         )
-        if evidence:
-            warn(
-                f"Column {recipe.column!r} was given as {_PLURALS[recipe.kind]}, but may hold "
-                f"{_PLURALS[other]}: {evidence}. If so, give it as {other}={recipe.column!r} "
-                f"(--{other} on a command).",
-                DataWarning,
-            )
+
+
+def _other_kind(
+    recipe: VarianceRecipe, survey: Survey, design: Design, y: Array
+) -> tuple[str, str] | None:
+    """Return the kind of error that the column seems to hold instead, and the evidence."""
+    kind = str(recipe.kind)
+    if named := _kind_of_name(str(recipe.column), kind):
+        return named, "its name says so"
+    if kind != "lower" and _are_limits(survey):
+        return "lower", "they follow the estimates closely, always on the same side"
+    if kind not in ("variance", "se"):
+        return None
+    evidence = (
+        _evidence_of_sizes(survey, kind)
+        or _evidence_of_range(survey, kind)
+        or _evidence_of_scatter(survey, kind, design, y)
+    )
+    return ("se" if kind == "variance" else "variance", evidence) if evidence else None
 
 
 def warn_of_small_samples(recipe: VarianceRecipe, survey: Survey) -> None:
@@ -100,7 +127,7 @@ def _warn_of_signs(table: Table, response: str, column: str, survey: Survey) -> 
     if (signed := ~survey.sampled).any():
         cells = as_text(table.raw(response)[signed])
         signed[signed] = cells.isin(["-", "--", "–", "—"])
-    if signed.any() and (signed := signed & (table.coded_numbers(column) >= 0)).any():
+    if signed.any() and (signed := signed & (survey.errors >= 0)).any():
         warn(
             f"Column {response!r} has a dash for {table.where(signed)}, which is read as 'no "
             f"estimate' although column {column!r} has a value. Write 0 if the dash means zero.",
@@ -111,7 +138,7 @@ def _warn_of_signs(table: Table, response: str, column: str, survey: Survey) -> 
 def _warn_of_units(response: str, recipe: VarianceRecipe, survey: Survey) -> None:
     """Warn of counts, percentages or rates per 1,000 where shares or plain rates belong."""
     assert survey.n is not None
-    y, n = survey.direct[survey.sampled], survey.n[survey.sampled]
+    y, n = survey.direct[survey.sampled] / recipe.whole, survey.n[survey.sampled]
     rates, subject = recipe.sampling == "poisson", f"Column {response!r}"
     harm = "the model counts far too many events, and its intervals are far too short"
     if rates and _are_counts(y, n):
@@ -162,11 +189,28 @@ def _base_of_rates(y: Array, n: Array) -> int | None:
     return None
 
 
-def _evidence_of_name(column: str, kind: str, other: str) -> str | None:
-    name = name_key(column).replace(".", "")
-    squared = re.search("2|²|sq", name)
-    suggestive = _NAMES[other].search(name) and not _NAMES[kind].search(name) and not squared
-    return "its name says so" if suggestive else None
+def _kind_of_name(column: str, kind: str) -> str | None:
+    """Return the kind of error that a column's name says, unless it also says the given `kind`."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z\d])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", column)
+    name = " ".join(re.findall(r"[^\W_]+", name_key(spaced)))
+    said = [each for each, words in _NAMES.items() if re.search(rf"\b(?:{words})\b", name)]
+    if re.search(r"rel(?:ative)? (?:se|std|standard)|coef\w* (?:of |de )?var", name):
+        said = ["cv_percent"]
+    if kind == "variance" and re.search(r"(?<!\d)2(?!\d)|sq", name):
+        return None
+    if not said and kind != "moe" and re.search(r"\bci\b|confidence interval", name):
+        said = ["moe" if kind != "lower" else kind]
+    return said[0] if said and kind not in said else None
+
+
+def _are_limits(survey: Survey) -> bool:
+    """An error is seldom as large as its estimate, and does not follow it as a limit does."""
+    used = survey.has_error & (survey.direct > 0)
+    direct, given = survey.direct[used], survey.errors[used]
+    if len(direct) < 8 or not 0.6 < np.median(given / direct) < 1.6 or np.ptp(direct) == 0:
+        return False
+    one_side = (given > direct).all() or (given < direct).all()
+    return bool(one_side and np.ptp(given) > 0 and np.corrcoef(direct, given)[0, 1] > 0.85)
 
 
 def _evidence_of_sizes(survey: Survey, kind: str) -> str | None:

@@ -20,7 +20,9 @@ from fhbayes.data.direct_estimates import DirectEstimates, aggregate, direct_est
 from fhbayes.data.formula import quoted
 from fhbayes.data.indicators import Indicator, IndicatorLike, weighted_median
 from fhbayes.data.model_matrix import ModelFormula
+from fhbayes.data.paired_tables import pair_tables
 from fhbayes.data.population import Patterns, blaming_population, centre, describe_population
+from fhbayes.data.reading_account import Reading
 from fhbayes.data.survey_design import DesignColumns, SurveyDesign, listed
 from fhbayes.data.unit_design import NO_SPREAD, Grouping, Statistics, UnitDesign
 from fhbayes.data.unit_options import (
@@ -34,7 +36,7 @@ from fhbayes.data.unit_options import (
 )
 from fhbayes.data.unit_scale import UnitScale
 from fhbayes.errors import DataError, Unavailable, name_areas
-from fhbayes.reading import Source, Table, read_table
+from fhbayes.reading import Missing, Source, Table, Where, read_table
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -44,7 +46,7 @@ class UnitData:
     Parameters
     ----------
     sample : DataFrame or path
-        One row a sampled unit; a file may be CSV, Excel, Stata or Parquet.
+        One row a sampled unit; a file may be of any kind that `AreaData` reads.
     formula : str
         Such as ``"y ~ x + C(kind)"``. As in R, it is code: do not take one from a stranger.
     area : str
@@ -96,6 +98,8 @@ class UnitData:
         The sheet of the sample's workbook. By default, the one with the columns.
     decimal, encoding, separator : str, optional
         Needed only where a file leaves them open; the error then says so.
+    where, missing : optional
+        As for `AreaData`. They hold for the population too, as far as it has their columns.
 
     Attributes
     ----------
@@ -178,6 +182,8 @@ class UnitData:
         decimal: str | None = None,
         encoding: str | None = None,
         separator: str | None = None,
+        where: Where | None = None,
+        missing: Missing | None = None,
     ) -> None:
         if area is None:
             raise DataError("Unit-level data need the column of area ids: give area (--area).")
@@ -194,7 +200,8 @@ class UnitData:
         model = ModelFormula(formula)
         reading: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "separator": separator}
         columns = [*model.columns, size if population is None else None, *survey.names]
-        records = read_table(sample, columns, key=area, sheet=sheet, **reading)
+        own: dict[str, Any] = {"sheet": sheet, "where": where, "missing": missing}
+        records = read_table(sample, columns, key=area, **own, **reading)
         table = None
         if population is not None:
             with blaming_population():
@@ -203,7 +210,7 @@ class UnitData:
         options = {"area": area, "size": size, "center": bool(center)}
         further = asdict(survey) | {"sampling": sampling} | target
         options |= {name: value for name, value in further.items() if value is not None}
-        vars(self).update(_model_fields(model, records, table, options))
+        vars(self).update(_model_fields(model, *pair_tables(records, table), options))
 
     @property
     def sampling(self) -> str:
@@ -358,6 +365,12 @@ class UnitData:
         )
 
     @property
+    def reading(self) -> Reading:
+        """The account of how the tables were read: header, rows left out, types and gaps."""
+        numeric = [self.response, self.options.get("weights"), self.options["size"]]
+        return Reading(self._sample, self.formula, numeric, self._population)
+
+    @property
     def table(self) -> Table | None:
         """The population's columns, if it has one row an area."""
         return None if self.options["size"] is None else self._population
@@ -485,6 +498,7 @@ class UnitData:
     def keywords(self) -> dict[str, str]:
         """Return, as Python code, the keywords that build these data from their table."""
         tables = {} if self._population is None else {"population": "population"}
+        tables |= {name: repr(value) for name, value in self._sample.account.options.items()}
         given = {k: x for k, x in self.options.items() if x is not None and x is not False}
         return tables | {
             k: self.indicator.name if callable(x) else repr(x) for k, x in given.items()
@@ -563,6 +577,7 @@ class UnitData:
         return (
             f"UnitData({self.formula!r}: {len(self.y):,} units, {len(self.ids):,} areas, "
             f"{self.design.m:,} sampled, {p} coefficient{'s' if p > 1 else ''}{target})"
+            f"{self.reading.below()}"
         )
 
     @cached_property

@@ -45,6 +45,18 @@ class Transform:
             )
         return y
 
+    def in_percent(self) -> Transform:
+        """Return the same map for shares that are given from 0 to 100."""
+        return Transform(
+            lambda percent: self.forward(percent / 100),
+            lambda value: 100 * self.inverse(value),
+            lambda percent: 100**2 * self.unit_variance(percent / 100),
+            (100 * self.bounds[0], 100 * self.bounds[1]),
+            "Percentages run from 0 to 100, and only the arcsin transform takes those two ends.",
+        )
+
+
+IDENTITY = Transform(np.positive, np.positive, np.ones_like, (-np.inf, np.inf), "")
 
 TRANSFORMS = {
     "log": Transform(
@@ -60,15 +72,16 @@ TRANSFORMS = {
         expit,
         lambda p: (p * (1 - p)) ** 2,
         (0.0, 1.0),
-        "The logit transform needs proportions strictly between 0 and 1. Divide percentages and "
-        "their errors by 100; use the arcsin transform if some are exactly 0 or 1.",
+        "The logit transform needs proportions strictly between 0 and 1. For percentages, give "
+        "percent=True (--percent on a command); use the arcsin transform if some are "
+        "exactly 0 or 1.",
     ),
     "arcsin": Transform(
         lambda p: np.arcsin(np.sqrt(p)),
         lambda angle: np.sin(np.clip(angle, 0, np.pi / 2)) ** 2,
         lambda p: 4 * p * (1 - p),
         (0.0, 1.0),
-        "The arcsin transform needs proportions from 0 to 1. Divide percentages and their errors "
-        "by 100.",
+        "The arcsin transform needs proportions from 0 to 1. For percentages, give percent=True "
+        "(--percent on a command).",
     ),
 }

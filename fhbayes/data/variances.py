@@ -10,14 +10,14 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, ndtri
+from scipy.special import expit
 
 from fhbayes.arrays import Array
 from fhbayes.data.design import NEGLIGIBLE_RULE, negligible
-from fhbayes.data.transforms import TRANSFORMS
+from fhbayes.data.error_columns import ERROR_KINDS, read_estimates
+from fhbayes.data.transforms import IDENTITY, TRANSFORMS, Transform
 from fhbayes.errors import DataError, DataWarning, check_level, warn
 from fhbayes.reading import Table
-from fhbayes.reading.cells import CENSUS_CONTROLLED, CENSUS_UNAVAILABLE, Numerals, as_text
 
 SMOOTHERS = ("gvf", "binomial")
 COUNTS = ("binomial", "poisson")
@@ -74,9 +74,6 @@ def synthetic_means(p: Array, n: Array, Q: Array, *, rates: bool = False) -> Arr
     )
 
 
-ERROR_KINDS = {"variance": "sampling variance", "se": "standard error", "moe": "margin of error"}
-
-
 @dataclass(frozen=True)
 class VarianceRecipe:
     """Which columns give the sampling variances, and how. The fields are those of `AreaData`."""
@@ -91,6 +88,11 @@ class VarianceRecipe:
     df: str | float | None = None
     sampling: str | None = None
     size: str | None = None
+    lower: str | None = None
+    upper: str | None = None
+    ci_level: float | None = None
+    cv_percent: str | None = None
+    percent: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in (
@@ -118,30 +120,52 @@ class VarianceRecipe:
                 "df is for the variances as the survey estimated them, and methods then smooth "
                 "those themselves. Leave out df, or else smooth (or n with the arcsin transform)."
             )
+        if len({self.lower is None, self.upper is None, self.ci_level is None}) > 1:
+            raise DataError(
+                "lower, upper and ci_level (--lower, --upper and --ci-level) go together: the two "
+                "columns of confidence limits, and their level, such as 0.95."
+            )
         given = [kind for kind in ERROR_KINDS if getattr(self, kind) is not None]
         if len(given) > 1 or not (given or self.from_sizes):
             raise DataError(
-                "Give exactly one of variance, se and moe: the column that holds the sampling "
-                "variances, the standard errors or the margins of error of the direct estimates. "
-                "Records with one row a unit are for fb.UnitData (--unit-level on a command)."
+                "Give exactly one of variance, se and moe, or else cv_percent, or lower with "
+                "upper: the sampling variances, standard errors, margins of error, coefficients of "
+                "variation or confidence limits of the direct estimates. Records with one row a "
+                "unit are for fb.UnitData (--unit-level on a command)."
             )
+        if not isinstance(self.percent, bool | np.bool_):
+            raise DataError(f"percent must be True or False; got {self.percent!r}.")
         if (self.moe is None) != (self.moe_level is None):
             raise DataError(
                 "moe and moe_level (--moe and --moe-level) go together: a margin of error needs "
                 "its confidence level, which is 0.9 for US Census data."
             )
-        if self.moe_level is not None:
-            check_level(self.moe_level, "moe_level")
+        for name in ("moe_level", "ci_level"):
+            if getattr(self, name) is not None:
+                check_level(getattr(self, name), name)
 
     @property
     def kind(self) -> str | None:
-        """Which of variance, se and moe is given."""
+        """Which of the `ERROR_KINDS` is given."""
         return next((kind for kind in ERROR_KINDS if getattr(self, kind) is not None), None)
 
     @property
     def column(self) -> str | None:
         """The column of errors."""
         return None if self.kind is None else getattr(self, self.kind)
+
+    @property
+    def whole(self) -> float:
+        """A share of all, in the unit of the data."""
+        return 100.0 if self.percent else 1.0
+
+    @property
+    def scale(self) -> Transform | None:
+        """The map from the original scale to the model's, if they differ."""
+        if self.transform is None:
+            return IDENTITY.in_percent() if self.percent and self.sampling else None
+        transform = TRANSFORMS[self.transform]
+        return transform.in_percent() if self.percent and self.transform != "log" else transform
 
     @property
     def from_sizes(self) -> bool:
@@ -155,13 +179,15 @@ class Survey:
     """What the table says of each area, on the original scale; NaN where it is not sampled.
 
     `variance` is also NaN where it is left to be worked out from `n`. `controlled` marks the
-    estimates that a US Census code declares free of sampling error.
+    estimates that a US Census code declares free of sampling error. `errors` has the
+    numbers of the column of errors, also where there is no estimate.
     """
 
     direct: Array
     variance: Array
     n: Array | None
     controlled: Array
+    errors: Array
     df: Array | None = None
     N: Array | None = None
 
@@ -177,44 +203,26 @@ class Survey:
 
 def read_survey(table: Table, response: str, recipe: VarianceRecipe) -> Survey:
     """Read and check the direct estimates, their errors and the sample sizes."""
-    column = recipe.column
-    errors = np.full(len(table), np.nan) if column is None else table.coded_numbers(column)
-    if column is not None:
-        table = _without_marginless(table, response, column, errors)
-    direct = table.numbers(response)
-    if np.isnan(direct).all():
-        raise DataError(f"Column {response!r} is empty: no area has a direct estimate.")
-    df = None if recipe.df is None else _read_df(table, recipe.df, direct, errors)
-    controlled = errors == CENSUS_CONTROLLED
-    errors[controlled] = 0.0
-    if column is not None:
-        if table.position(column) == table.position(response):
-            raise DataError(f"Column {column!r} cannot be both the response and its error.")
-        what = ERROR_KINDS[str(recipe.kind)]
-        errors[np.isnan(direct)] = np.nan
-        if (negative := errors < 0).any():
-            raise DataError(
-                f"Column {column!r} has a negative {what} for {table.where(negative)}. Correct "
-                "it, or empty the estimate if the value is a code for 'not available'."
-            )
-        missing = np.isnan(errors) & ~np.isnan(direct) & (df != 0)
-        if missing.any() and recipe.smooth is None and not recipe.from_sizes:
-            raise DataError(
-                f"Column {column!r} has no {what} for {table.where(missing)}. Fill it in, empty "
-                "the estimate to treat the area as unsampled, or smooth the variances."
-            )
-    if recipe.moe_level is not None:
-        errors = errors / ndtri((1 + recipe.moe_level) / 2)
+    direct, errors, given, controlled = read_estimates(table, response, recipe)
+    df = None if recipe.df is None else _read_df(table, recipe.df, direct, controlled)
+    missing = np.isnan(errors) & ~np.isnan(direct) & (df != 0)
+    if missing.any() and recipe.smooth is None and not recipe.from_sizes:
+        column = recipe.column if np.isnan(given[missing]).any() else recipe.upper
+        raise DataError(
+            f"Column {column!r} has no {ERROR_KINDS[str(recipe.kind)]} for {table.where(missing)}. "
+            "Fill it in, empty the estimate to treat the area as unsampled, or smooth the "
+            "variances."
+        )
     with np.errstate(over="ignore"):
         variance = errors if recipe.kind == "variance" else errors**2
         if (huge := np.isinf(variance + direct**2)).any():
             raise DataError(f"The values of {table.where(huge)} are too large. Use a larger unit.")
     n = None if recipe.n is None else _read_sizes(table, recipe, ~np.isnan(direct))
     N = None if recipe.size is None else _read_population_sizes(table, recipe.size, direct, n)
-    return Survey(direct, variance, n, controlled, df, N)
+    return Survey(direct, variance, n, controlled, given, df, N)
 
 
-def _read_df(table: Table, given: str | float, direct: Array, errors: Array) -> Array:
+def _read_df(table: Table, given: str | float, direct: Array, controlled: Array) -> Array:
     if not isinstance(given, str) and (isinstance(given, bool) or not isinstance(given, Real)):
         raise DataError(f"df must be a column's name or one number; got {given!r}.")
     if isinstance(given, str) and table.has(given):
@@ -225,7 +233,7 @@ def _read_df(table: Table, given: str | float, direct: Array, errors: Array) -> 
         df = table.numbers(str(given))
     else:
         df = np.full(len(table), float(number))
-    df = np.where(errors == CENSUS_CONTROLLED, np.inf, df)
+    df = np.where(controlled, np.inf, df)
     if (bad := ~np.isnan(direct) & ~(df >= 0)).any():
         raise DataError(
             f"df={given!r} is missing or negative for {table.where(bad)}. Give the area's sampled "
@@ -265,24 +273,6 @@ def with_usable_variances(D: Array, survey: Survey, sizes: Array | None) -> tupl
     return np.where(census, 0.0, np.where(survey.has_error & (D > 0), D, typical)), usable
 
 
-def _without_marginless(table: Table, response: str, column: str, errors: Array) -> Table:
-    """Empty the estimates, such as "250,000+", whose margin a US Census code says is unknown."""
-    coded = np.isin(errors, CENSUS_UNAVAILABLE)
-    if (blank := np.isnan(errors)).any():
-        coded[blank] = as_text(table.raw(column)[blank]).isin(["**", "***"])
-    if not coded.any():
-        return table
-    estimates = Numerals.of(table.raw(response))
-    given = coded & ~estimates.missing & ~np.isin(estimates.values["."], CENSUS_UNAVAILABLE)
-    if given.any():
-        warn(
-            f"Column {column!r} says that no margin of error is available for "
-            f"{table.where(given)}. The estimate is not used: the area counts as unsampled.",
-            DataWarning,
-        )
-    return table.with_column(response, table.raw(response).mask(coded))
-
-
 def _read_sizes(table: Table, recipe: VarianceRecipe, sampled: Array) -> Array:
     n = table.numbers(str(recipe.n))
     needed = recipe.smooth is not None or recipe.from_sizes
@@ -311,29 +301,26 @@ def _check_proportions(direct: Array, option: str, where: Callable[[Array], str]
     if (outside := (direct < 0) | (direct > 1)).any():
         raise DataError(
             f"{option}='binomial' needs proportions from 0 to 1: see {where(outside)}. Divide "
-            "percentages by 100, and counts by n."
+            "percentages by 100 or give percent=True (--percent on a command); divide counts by n."
         )
 
 
 def model_variances(survey: Survey, recipe: VarianceRecipe, table: Table, Q: Array) -> Array:
     """Return D on the model's scale. `Q` spans the covariates of the sampled areas."""
     sampled, direct = survey.sampled, survey.direct
-    at, variance = direct, survey.variance
+    at, variance, whole = direct, survey.variance, recipe.whole
     if recipe.sampling is not None:
         assert survey.n is not None
-        variance = count_variances(direct, survey.n, Q, recipe.sampling == "poisson", table.where)
+        rates = recipe.sampling == "poisson"
+        variance = whole**2 * count_variances(direct / whole, survey.n, Q, rates, table.where)
     elif recipe.smooth == "binomial":
         assert survey.n is not None
-        _check_proportions(direct, "smooth", table.where)
+        _check_proportions(direct / whole, "smooth", table.where)
         at = np.full(len(direct), np.nan)
-        at[sampled] = synthetic_means(direct[sampled], survey.n[sampled], Q)
-        variance = at * (1 - at) / survey.n
+        at[sampled] = whole * synthetic_means(direct[sampled] / whole, survey.n[sampled], Q)
+        variance = at * (whole - at) / survey.n
     with np.errstate(divide="ignore", invalid="ignore"):
-        D = (
-            variance / TRANSFORMS[recipe.transform].unit_variance(at)
-            if recipe.transform
-            else variance
-        )
+        D = variance / scale.unit_variance(at) if (scale := recipe.scale) else variance
         D = np.where(np.isfinite(D), D, np.nan)
         if survey.n is not None and recipe.smooth == "gvf":
             # The logarithm of a rounding error would decide the slope.

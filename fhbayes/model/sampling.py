@@ -233,8 +233,19 @@ def sampling_of(data: Data) -> Sampling:
 
 def in_range(values: Array, data: Data) -> Array:
     """Clip estimates, ends of intervals or draws to the `bounds` of the data's sampling model."""
-    low, high = sampling_of(data).bounds
+    low, high = bounds_of(data)
     return values if low == -np.inf else np.clip(values, low, high)
+
+
+def bounds_of(data: Data) -> tuple[float, float]:
+    """Return the `bounds` of the data's sampling model, in the unit of the results."""
+    low, high = sampling_of(data).bounds
+    return low, high * unit_of(data)
+
+
+def unit_of(data: Data) -> float:
+    """Return 100 if results are in percent while the sampling model counts shares; else 1."""
+    return data.unit if isinstance(data, AreaData) else 1.0
 
 
 @cache

@@ -14,9 +14,10 @@ from scipy.special import ndtri
 from fhbayes.arrays import Array
 from fhbayes.comparison import Comparison
 from fhbayes.comparison.fitting import collect
-from fhbayes.data.transforms import TRANSFORMS
+from fhbayes.data import AreaData
 from fhbayes.errors import DataError, DataWarning, check_count, name_areas, warn
 from fhbayes.model import Model, sampling_of
+from fhbayes.model.sampling import bounds_of, unit_of
 from fhbayes.publishing import aggregates
 from fhbayes.publishing.constraint import MOST_ROUNDS, Constraint
 from fhbayes.results import Fit
@@ -123,7 +124,7 @@ class BenchmarkedFit(Fit):
             (areas, draws[rows] + responses[areas] * moves[:, constraint.region[areas]])
             for areas, draws in passes.blocks()
         )
-        return ((areas, np.clip(draws, *sampling_of(before.data).bounds)) for areas, draws in moved)
+        return ((areas, np.clip(draws, *bounds_of(before.data))) for areas, draws in moved)
 
     def linear_combination(self, weights: Weights, *, rng: Seed = None) -> pd.DataFrame:
         """Estimate Σ c_i·θ_i from the benchmarked estimates; see `Fit.linear_combination`.
@@ -221,7 +222,7 @@ class _Passes:
         return self._moved(rounds)
 
     def _moved(self, rounds: list[Array]) -> Iterator[tuple[slice, Array, Array]]:
-        constraint, se, bounds = self._constraint, self._fit.se, sampling_of(self._fit.data).bounds
+        constraint, se, bounds = self._constraint, self._fit.se, bounds_of(self._fit.data)
         for areas, draws in self.blocks():
             moved = draws
             for steps in rounds:
@@ -303,20 +304,17 @@ def _benchmark_fit(fit: Fit, constraint: Constraint, n_resamples: int, rng: Seed
             f"The method has no estimate for {name_areas(ids[absent])}, so there is nothing to "
             "add up. Use a method with a model."
         )
-    transform, bounds = fit.data.transform, sampling_of(fit.data).bounds
-    low, high = (
-        TRANSFORMS[transform].bounds
-        if transform and fit.data.model_scale is not fit.data
-        else bounds
-    )
-    if bounds == (0, 1) and constraint.adjustment == "ratio":
-        constraint = replace(constraint, of_shares=True)
+    low, high = bounds_of(fit.data)
+    if sampling_of(fit.data).bounds == (0, 1) and constraint.adjustment == "ratio":
+        constraint = replace(constraint, of_shares=True, whole=high)
+    if isinstance(fit.data, AreaData) and fit.data.transform and (scale := fit.data.recipe.scale):
+        low, high = scale.bounds
     estimate = constraint.adjust(fit.estimate, fit.se)
     if constraint.of_shares:
         constraint.refuse(
             ~np.isclose(constraint.aggregate(estimate), constraint.targets, 1e-9, 1e-12),
-            "no shares between 0 and 1 reach the target. Check it, and whether it is a total or a "
-            "mean.",
+            f"no shares between 0 and {high:g} reach the target. Check it, and whether it is a "
+            "total or a mean.",
         )
     if (outside := (estimate < low) | (estimate > high)).any():
         raise DataError(
@@ -374,7 +372,8 @@ def _at_counts(fit: Fit, estimate: Array, moved: Columns, least: Array, most: Ar
     An end that is a possible value holds all of that value's probability, which the smallest shift
     would otherwise lose.
     """
-    N: Any = fit.data.N
+    unit = unit_of(fit.data)
+    N, least, most = np.asarray(fit.data.N) / unit, unit * least, unit * most
     lower, upper = (
         np.clip(least + np.round((moved[end] - least) * N) / N, least, most)
         for end in ("lower", "upper")

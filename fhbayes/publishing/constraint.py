@@ -85,6 +85,8 @@ class Constraint:
         The design-based variances of the targets that have such weights; 0 where there is none.
     of_shares : bool
         Whether the ratio adjustment moves shares p in proportion to p(1 − p), to keep their range.
+    whole : float
+        The top of that range: 100 for percentages.
     """
 
     regions: tuple[str, ...]
@@ -96,6 +98,7 @@ class Constraint:
     direct_weights: Array | None = None
     direct_variances: Array | None = None
     of_shares: bool = False
+    whole: float = 1.0
 
     @classmethod
     def of(
@@ -154,7 +157,7 @@ class Constraint:
 
         That is its value (ratio), 1 (difference) or its MSE (variance); and 0 if it is exact.
         """
-        ratio = values * (1 - values) if self.of_shares else values
+        ratio = values * (1 - values / self.whole) if self.of_shares else values
         parts = {"ratio": ratio, "difference": np.ones(len(se)), "variance": se**2}
         return np.where(se > 0, parts[self.adjustment], 0.0)
 

@@ -19,6 +19,7 @@ from fhbayes.data.plausibility import all_or_none
 from fhbayes.errors import DataError, check_count
 from fhbayes.frequentist import Direct
 from fhbayes.model import sampling_of
+from fhbayes.model.sampling import unit_of
 from fhbayes.outline import Displayed, Outline, hands_out
 from fhbayes.publishing.constraint import area_table
 from fhbayes.publishing.diagnostics import check_publishable, direct_cv
@@ -200,7 +201,8 @@ def _rows(
     if (low, high) == (0, 1):
         with np.errstate(divide="ignore", invalid="ignore"):
             # Rounding keeps a CV that lies on a limit from depending on which share is counted.
-            cv = np.where(fit.se == 0, 0.0, fit.se / np.minimum(fit.estimate, 1 - fit.estimate))
+            lesser = np.minimum(fit.estimate, unit_of(fit.data) - fit.estimate)
+            cv = np.where(fit.se == 0, 0.0, fit.se / lesser)
             cv = cv.round(10)
     stretch = _t_over_z(fit)
     codes = np.searchsorted(cv_limits, cv * stretch)

@@ -21,6 +21,27 @@ _MISSING_NUMBERS = (
     *(".", "..", "...", ":", "-", "--", "–", "—"),
     *("n", "(x)", "**", "***"),  # US Census
 )
+# Signs that some offices print for a small value, such as "#", "(Z)" and "<5", are not among these.
+_WITHHELD = (
+    r"\*{1,4}|[†‡§¶]+|[/•·^]|[-–—]{3}|\.{4}|[:.] ?[a-z]{1,2}|[cfsux]|n[./]? ?[acdpr]\.?"
+    r"|dsu?|k\. ?a\.|\[(?:[cuwxz]|n/?a)\]|\((?:[bcdns*]|n[/]?[ar])\)"
+    r"|[(\[]?(?:(?:data|estimates?|values?) )?"
+    r"(?:suppressed|withheld|confidential|censored|redacted|masked|missing|unavailable|unreliable"
+    r"|no (?:data|estimate|value)(?: available)?|insufficient (?:data|sample(?: size)?)"
+    r"|not (?:available|applicable|reported|reportable|published|shown|collected|calculated"
+    r"|disclosed|reliable|for publication))[)\].*]?"
+)
+# A status flag. Letters that may multiply a number, as in 3k, 3 m and 3 bn, are none.
+_FLAG = (
+    r"(?: ?(?:[*†‡§¶^!#]+|[(\[](?:[a-z]{1,2}|note \d+|unreliable|provisional|revised)[)\]])"
+    r"| (?:b[cdefipruz]{0,2}|[acdefinprsuvz][cdefinprsuvz]{0,2}))+$"
+)
+_ATTACHED_FLAG = r"([.,]\d+)[a-fpru]$|(\d\d)[epru]$"
+_RAISED = "[⁰¹²³⁴-⁹₀-₉①-⑳]"
+_LOGICAL = (
+    *(("false", "true"), ("f", "t")),
+    *(("falsch", "wahr"), ("faux", "vrai"), ("falso", "verdadero"), ("onwaar", "waar")),
+)
 
 CENSUS_CONTROLLED = -555555555
 """The US Census code, also written *****, for a margin of error of zero."""
@@ -42,6 +63,14 @@ _PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _ANY_NUMBER = re.compile(rf"(?:±|\+/-|[$€£¥])? ?(?:{'|'.join(_PATTERNS.values())})[%$€£]?")
 
 
+class Percentage(float):
+    """A workbook's number that is shown in percent: 0.125 for 12.5%."""
+
+
+class Uncalculated(str):
+    """The text of a workbook's formula that was saved without its result."""
+
+
 def name_key(name: object) -> str:
     """Reduce a column's name to what counts in a match: not case, spaces or underscores.
 
@@ -57,16 +86,21 @@ def name_key(name: object) -> str:
 def is_number(cell: str) -> bool:
     """Tell whether one cell is a number under either decimal mark."""
     plain = unicodedata.normalize("NFKC", cell).lower().replace("−", "-")
+    plain = re.sub(_ATTACHED_FLAG, r"\1\2", re.sub(_FLAG, "", plain[:100]))
     return _ANY_NUMBER.fullmatch(re.sub("[ '’]", "", plain)) is not None
 
 
 def is_placeholder(cell: str) -> bool:
     """Tell whether one cell is empty or holds a sign that stands for a number."""
-    return cell.lower() in (*_MISSING_NUMBERS, "*****")
+    plain = unicodedata.normalize("NFKC", cell).lower()
+    return plain in (*_MISSING_NUMBERS, "*****") or re.fullmatch(_WITHHELD, plain) is not None
 
 
 def as_text(values: pd.Series) -> pd.Series:
     """Return cells as trimmed text: 1, 1.0 and " 1" give "1", and a missing value gives ""."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        labels = as_text(pd.Series([*values.cat.categories, ""], dtype=object))
+        return labels.take(values.cat.codes).set_axis(values.index)
     if not isinstance(values.dtype, pd.StringDtype):
         values = values.astype(object).where(values.notna(), "")
         values = pd.Series([_cell_text(value) for value in values], values.index, dtype=TEXT)
@@ -96,26 +130,39 @@ class Numerals:
         For "." and ",", the numbers that the cells are under that mark; else NaN.
     missing : array of bool
         The cells that are empty or say that there is no value.
+    withheld : array of bool
+        Those of them with a mark or a word of suppression, which could also name a category.
+    flagged, with_unit : array of bool
+        The cells from which a status flag, or a sign of percent or currency, was taken off.
     """
 
     values: dict[str, Array]
     missing: Array
+    withheld: Array
+    flagged: Array
+    with_unit: Array
 
     @classmethod
     def of(cls, cells: pd.Series) -> Numerals:
         """Read `cells`. Those that already are numbers, as in a workbook, stay as they are."""
+        withheld = flagged = with_unit = np.zeros(len(cells), dtype=bool)
         if pd.api.types.is_numeric_dtype(cells) and not pd.api.types.is_complex_dtype(cells):
             numbers = cells.to_numpy(float, na_value=np.nan)
-            return cls({".": numbers, ",": numbers}, np.isnan(numbers))
+            return cls({".": numbers, ",": numbers}, np.isnan(numbers), *[withheld] * 3)
         text = as_text(cells)
-        if not _matches(text, r"-?[\d.,]*").all():
+        if _matches(text, r"-?\d+(?:\.\d+)?").all():
+            point, missing = np.asarray(pa.array(text).cast(pa.float64())), withheld
+        else:
             codes, distinct = pd.factorize(text)
-            text = _bare_digits(pd.Series(distinct)).take(codes)
-        values = {mark: _parse(text, mark) for mark in _PATTERNS}
+            digits, *marks = _bare_digits(pd.Series(distinct), np.bincount(codes))
+            text, (withheld, flagged, with_unit) = digits.take(codes), (x[codes] for x in marks)
+            point = _parse(digits, ".")[codes]
+            missing = withheld | digits.isin(_MISSING_NUMBERS).to_numpy(bool)[codes]
+        comma = _parse(text, ",")
         if not isinstance(cells.dtype, pd.StringDtype):
             typed = np.array([not isinstance(cell, str) for cell in cells], dtype=bool)
-            values[","] = np.where(typed, values["."], values[","])
-        return cls(values, text.isin(_MISSING_NUMBERS).to_numpy(bool))
+            comma = np.where(typed, point, comma)
+        return cls({".": point, ",": comma}, missing, withheld, flagged, with_unit)
 
     @property
     def unreadable(self) -> Array:
@@ -134,19 +181,31 @@ class Numerals:
         return ~np.isnan(self.values[mark]) & np.isnan(self.values[other])
 
 
-def _bare_digits(text: pd.Series) -> pd.Series:
-    """Take off what decorates numbers: ±, spaces between groups, a unit that all of them have."""
+def _bare_digits(text: pd.Series, counts: Array) -> tuple[pd.Series, Array, Array, Array]:
+    """Take off what decorates numbers: ±, flags, spaces between groups, and their usual unit.
+
+    Also mark the cells that are withheld, that had a flag, and that had the unit.
+    """
     # NFKC would turn a footnote's raised digit into one more digit of the number.
-    text = text.str.replace("[⁰¹²³⁴-⁹₀-₉①-⑳]", "?", regex=True)
+    text = text.str.replace(_RAISED, "?", regex=True).str.replace("([ᵃᵇᶜᵈᵉᶠ])", r" \1", regex=True)
     text = text.str.normalize("NFKC").str.lower().str.replace("−", "-")
     text = text.str.replace(r"^(?:±|\+/?-) ?", "", regex=True)
-    text = text.mask(text == "*****", str(CENSUS_CONTROLLED))
-    has_unit = text.str.contains(_UNIT)
-    if has_unit.any() and (has_unit | text.isin([*_MISSING_NUMBERS, str(CENSUS_CONTROLLED)])).all():
-        text = text.str.replace(_UNIT, "", regex=True)
+    withheld = _matches(text, _WITHHELD) & ~text.isin(_MISSING_NUMBERS).to_numpy(bool)
+    bare = text.str.replace(_FLAG, "", regex=True)
+    bare = bare.str.replace(_ATTACHED_FLAG, r"\1\2", regex=True)
+    flagged = _matches(bare, r".*\d ?[%$€£]?") & (bare != text).to_numpy(bool)
+    text = text.mask(flagged, bare)
+    with_unit = text.str.contains(_UNIT).to_numpy(bool)
+    without = ~with_unit & _matches(text, r"[-+]?[\d.,' ’]*[1-9][\d.,' ’]*(?:e[-+]?\d+)?")
+    without &= ~text.isin(list(map(str, (CENSUS_CONTROLLED, *CENSUS_UNAVAILABLE)))).to_numpy(bool)
+    if counts[with_unit].sum() > counts[without].sum():
+        # Among percentages, 0.2 may be 0.2% or 20%. Only a zero is the same in any unit.
+        text = text.str.replace(_UNIT, "", regex=True).mask(without, "?")
+    else:
+        with_unit = np.zeros_like(with_unit)
     if (spaced := _matches(text, _SPACED_DIGITS)).any():
         text = text.mask(spaced, text.str.replace("[ '’]", "", regex=True))
-    return text
+    return text.mask(text == "*****", str(CENSUS_CONTROLLED)), withheld, flagged, with_unit
 
 
 def _parse(text: pd.Series, mark: str) -> Array:
@@ -155,3 +214,68 @@ def _parse(text: pd.Series, mark: str) -> Array:
     numbers = np.full(len(text), np.nan)
     numbers[valid] = pa.array(digits).cast(pa.float64())
     return numbers
+
+
+def logical_values(cells: pd.Series) -> Array | None:
+    """Return TRUE and FALSE as 1 and 0, and NaN where missing; or None if the cells are others."""
+    text = as_text(cells).str.lower()
+    given = set(text.unique()) - set(_MISSING_NUMBERS)
+    for no, yes in _LOGICAL:
+        if given and given <= {no, yes} and given != {"f"}:
+            return np.select([(text == word).to_numpy(bool) for word in (no, yes)], [0, 1], np.nan)
+    return None
+
+
+def holds_amounts(cells: pd.Series, numerals: Numerals) -> bool:
+    """Tell a column of amounts, however marred, from one of categories."""
+    words = numerals.unreadable
+    plain = ~(words | numerals.missing | numerals.flagged | numerals.with_unit)
+    given = ~numerals.missing | numerals.withheld
+    if 2 * plain.sum() >= given.sum():
+        return True
+    text = as_text(cells)
+    # Of the cells that are neither empty nor withheld, most must be a number with some suffix.
+    pattern = r"^[(\[$€£¥~]? ?([-−+]?\d[\d.,]*)([^\d]*|(?: \d{3})+)$"
+    parts = text[~numerals.missing].str.extract(pattern).dropna()
+    if 2 * len(parts) <= (~numerals.missing).sum():
+        return False
+    numbers = pd.to_numeric(parts[0], errors="coerce").unique()
+    counted = len(numbers) <= 5 or np.array_equal(np.sort(numbers), np.arange(len(numbers)) + 1)
+    if not counted or parts[0].nunique() > len(numbers) + 5:
+        return True
+    # A few numbers may be codes, as in "1 a" and "2nd", or doses beside a "control".
+    if numerals.flagged[given].all() and parts[1].nunique() > 1:
+        return False
+    lettered = numerals.withheld & (text.str.len() == 1) & text.str.isalpha()
+    return not lettered.any() and all(map(is_number, text[words].unique()))
+
+
+_PAIRED = r"(?:[-−]?\d[\d.,]*\d|[-−]?\d)(?: ?%)?"
+_PAIRS = {
+    "limits": rf"^[(\[]? ?({_PAIRED})(?: ?(?:[-–—;]|to) ?|, ?| )({_PAIRED}) ?[)\]]?[*†‡]*$",
+    "error": rf"^({_PAIRED}[*†‡]*) ?(?:[(\[]|±|\+/-) ?±?({_PAIRED})[)\]]?[*†‡]*$",
+}
+
+
+def split_pairs(cells: pd.Series, kind: str) -> tuple[pd.Series, pd.Series] | None:
+    """Split cells of "limits", such as "(20.7, 24.9)", or with an "error", such as "22.8 (1.07)".
+
+    Any other cell goes into both parts. If there is no pair, return None.
+
+    Examples
+    --------
+    >>> [part.tolist() for part in split_pairs(pd.Series(["-1.5--0.5", "2 to 3", "*"]), "limits")]
+    [['-1.5', '2', '*'], ['-0.5', '3', '*']]
+    """
+    text = as_text(cells)
+    parts = text.where(text.str.len() < 100, "").str.extract(_PAIRS[kind])
+    return (parts[0].fillna(text), parts[1].fillna(text)) if parts[0].notna().any() else None
+
+
+def without_brackets(cells: pd.Series) -> pd.Series:
+    """Take the brackets off errors and limits. Around other numbers they may mean a minus."""
+    if cells.dtype.kind in "biuf" or not (text := as_text(cells)).str.contains(r"[(\[)\]]").any():
+        return cells
+    inner = r"^[(\[]? ?((?:±|\+/-|[-−$€£])? ?\d[\d.,' ]*%?)[,;]? ?[)\]]?( ?[*†‡]*)$"
+    bare = text.str.replace(inner, r"\1\2", regex=True)
+    return cells.astype(object).mask((bare != text).to_numpy(bool), bare)

@@ -17,9 +17,10 @@ from pyarrow import csv as arrow_csv
 from fhbayes.errors import DataError
 from fhbayes.limits import MAX_COLUMNS, MAX_FILE_BYTES, check_table_size
 from fhbayes.reading.cells import TEXT
-from fhbayes.reading.layout import EDGE_ROWS, find_header
+from fhbayes.reading.layout import EDGE_ROWS, Sheet, find_header
 
-_SEPARATORS = (",", ";", "\t", "|", " ")
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+_AS_R_QUOTES = re.compile(rb'(?:"[^"\r\n]*"[^"\r\n])*"[^"\r\n]*"\r?\n"')
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -38,19 +39,28 @@ _ENCODING_REMEDY = (
 
 def read_delimited(
     content: bytes, wanted: Sequence[str], *, encoding: str | None, separator: str | None
-) -> tuple[pd.DataFrame, str]:
-    """Return the cells of a text file, indexed by line, and its separator.
+) -> Sheet:
+    """Return the cells of a text file, indexed by line.
 
     A cell that a short row lacks is NA, and an empty one is "".
     """
-    content = _as_utf8(content, encoding)
+    content, encoding = _as_utf8(content, encoding)
     n_lines = max(content.count(b"\n"), content.count(b"\r"))
     check_table_size(n_lines - EDGE_ROWS)
     with _long_cells():
         separator = _checked(separator) if separator else _find_separator(content, wanted)
         n_lines += not content.endswith((b"\n", b"\r"))
         grid = _read_regular(content, separator, n_lines)
-        return (_read_ragged(content, separator) if grid is None else grid), separator
+        comments: list[int] = []
+        if grid is None:
+            grid = _read_ragged(content, separator, comments)
+    return Sheet(
+        grid,
+        f"{encoding} text, separated by {_SEPARATORS.get(separator, repr(separator))}",
+        point_is_usual=separator in ", ",
+        quoted=_AS_R_QUOTES.match(content[:100_000]) is not None,
+        comments=comments,
+    )
 
 
 @contextmanager
@@ -94,8 +104,8 @@ def _read_regular(content: bytes, separator: str, n_lines: int) -> pd.DataFrame 
     return grid.set_axis(range(width), axis=1).set_axis(pd.RangeIndex(1, n_lines + 1))
 
 
-def _read_ragged(content: bytes, separator: str) -> pd.DataFrame:
-    rows, blocks, n_rows, n_columns = _numbered_rows(content, separator), [], 0, 0
+def _read_ragged(content: bytes, separator: str, comments: list[int]) -> pd.DataFrame:
+    rows, blocks, n_rows, n_columns = _numbered_rows(content, separator, comments), [], 0, 0
     while block := list(islice(rows, 5_000)):
         lines, cells = zip(*block, strict=True)
         n_rows, n_columns = n_rows + len(lines), max(n_columns, *map(len, cells))
@@ -105,7 +115,7 @@ def _read_ragged(content: bytes, separator: str) -> pd.DataFrame:
     return pd.concat(blocks) if blocks else pd.DataFrame()
 
 
-def _as_utf8(content: bytes, encoding: str | None) -> bytes:
+def _as_utf8(content: bytes, encoding: str | None) -> tuple[bytes, str]:
     named = encoding or _evident_encoding(content)
     try:
         text = content.decode(named or "utf-8")
@@ -114,7 +124,7 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
     except UnicodeError:
         if named:
             raise DataError(f"The file's encoding is not {named}. {_ENCODING_REMEDY}") from None
-        text = content.decode("cp1252", errors="replace")
+        text, named = content.decode("cp1252", errors="replace"), "Windows-1252"
         if (odd := _NOT_WESTERN.search(text)) and not _is_binary(text):
             raise DataError(
                 "The file's encoding is neither UTF-8 nor Western European: line "
@@ -122,8 +132,11 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
                 + _ENCODING_REMEDY
             ) from None
     if _is_binary(text):
-        raise DataError("This is not a CSV, Excel (.xlsx), Stata or Parquet file. Save it as one.")
-    return text.removeprefix("\ufeff").encode()
+        raise DataError(
+            "This is not a CSV file, a workbook, or a data file of Stata, SPSS, SAS, R or Parquet. "
+            "Save it as one."
+        )
+    return text.removeprefix("\ufeff").encode(), (named or "utf-8").replace("utf", "UTF")
 
 
 def _evident_encoding(content: bytes) -> str | None:
@@ -159,7 +172,10 @@ def _find_separator(content: bytes, wanted: Sequence[str]) -> str:
     return max(scores, key=scores.__getitem__)
 
 
-def _numbered_rows(content: bytes, separator: str) -> Iterator[tuple[int, list[str]]]:
+def _numbered_rows(
+    content: bytes, separator: str, comments: list[int] | None = None
+) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row with its line, and add the lines that are comments to `comments`."""
     lines = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline=None)
     trimmed = (f"{line.strip()}\n" for line in lines) if separator == " " else lines
     reader = csv.reader(trimmed, delimiter=separator, skipinitialspace=True)
@@ -171,6 +187,8 @@ def _numbered_rows(content: bytes, separator: str) -> Iterator[tuple[int, list[s
                 raise csv.Error
             if row and not (len(row) == 1 and row[0].startswith("#")):
                 yield line, row
+            elif row and comments is not None:
+                comments.append(line)
             line = reader.line_num + 1
     except csv.Error:
         raise DataError(

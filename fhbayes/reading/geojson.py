@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import pathlib
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -14,6 +15,7 @@ from fhbayes.arrays import Array
 from fhbayes.errors import DataError, DataWarning, name_areas, warn
 
 MAX_BYTES = 500 * 2**20
+_COUNTER = re.compile(r"(?:object|cartodb|row|ogc_f|f|o|g)_?id(?:_\d)?|index|row|rownum", re.I)
 
 
 def read_features(geojson: Any) -> list[Mapping[str, Any]]:
@@ -43,27 +45,75 @@ def match_areas(features: list[Mapping[str, Any]], ids: pd.Index, key: str | Non
     The ids are in the property `key`; without it, in whichever property, or the features' own
     `id`, names the most areas. Areas without a feature are warned of.
     """
-    named = [{"id": f.get("id"), **(f.get("properties") or {})} for f in features]
-    keys = list(dict.fromkeys(name for properties in named for name in properties))
-    if key is not None and key not in keys:
-        raise DataError(f"The GeoJSON has no property {key!r}. Choose from: {', '.join(keys)}.")
+    values = _candidates(features)
+    if key is not None:
+        asked = {"id": ["id", "properties.id"], "feature.id": ["id"]}.get(key, [key])
+        asked = ["id"] if key == "properties.id" and key not in values else asked
+        if not values.keys() & asked:
+            raise DataError(
+                f"The GeoJSON has no property {key!r}. Choose from: {', '.join(values)}."
+            )
+        values = {name: values[name] for name in asked if name in values}
     find = id_finder(ids)
-    matches = {k: np.array([find(p.get(k)) for p in named]) for k in ([key] if key else keys)}
+    matches = {name: np.array(list(map(find, each))) for name, each in values.items()}
     found = {name: len(set(positions) - {-1}) for name, positions in matches.items()}
-    best, *tied = (name for name in found if found[name] == max(found.values()))
+    tops = (name for name in found if found[name] == max(found.values()))
+    best, *tied = sorted(tops, key=lambda name: _COUNTER.fullmatch(name) is not None)
+    if len(values) > 1 and _counts_rows(best, values[best]):
+        # Where ids are small numbers, a counter names nearly all areas, and all of them wrongly.
+        tied += [
+            name
+            for name, each in values.items()
+            if 2 * found[name] >= found[best] > found[name]
+            and len(set(map(str, each))) >= 0.8 * len(each)
+            and not _counts_rows(name, each)
+        ]
     if found[best] == 0:
         raise DataError(
             f"No feature of the GeoJSON has an id of the data, such as {str(ids[0])!r}, under "
             f"{', '.join(matches)}. Name the property that holds the ids as the key."
         )
-    if rivals := [name for name in tied if not np.array_equal(matches[name], matches[best])]:
+    if rivals := [name for name in tied if _disagree(matches[name], matches[best])]:
+        own = {best, rivals[0]} == {"id", "properties.id"}
         raise DataError(
             f"Both {best!r} and {rivals[0]!r} of the GeoJSON could hold the ids of the data, and "
-            "they disagree. Name the right one as the key."
+            "they disagree. Name the right one as the key"
+            f"{' (feature.id or properties.id)' * own}, or remove the other from the file."
+        )
+    if key is None and _COUNTER.fullmatch(best):
+        warn(
+            f"Only {best!r} of the GeoJSON has the ids of the data, but it counts the features, so "
+            "areas may get the wrong polygons. Name it as the key if it does hold the ids.",
+            DataWarning,
         )
     if len(absent := ids.delete(matches[best][matches[best] >= 0])):
         warn(f"The map lacks {name_areas(absent)}: no polygon has that {best!r}.", DataWarning)
     return matches[best]
+
+
+def _candidates(features: list[Mapping[str, Any]]) -> dict[str, list[Any]]:
+    """List the features' own ids, and each property. If both are "id", one is "properties.id"."""
+    properties = [feature.get("properties") or {} for feature in features]
+    names = dict.fromkeys(name for each in properties for name in each)
+    values = {str(name): [each.get(name) for each in properties] for name in names}
+    own = [feature.get("id") for feature in features]
+    if "id" in values and any(each is not None for each in own):
+        values["properties.id"] = values.pop("id")
+    return {"id": own} | values
+
+
+def _counts_rows(name: str, values: list[Any]) -> bool:
+    """Tell whether a property has the name of a counter, or numbers the features in their order."""
+    texts = [str(value).removesuffix(".0") for value in values]
+    if not all(text.isdecimal() and len(text) < 10 for text in texts):
+        return False
+    numbers = np.array(texts, dtype=int)
+    in_order = numbers[0] <= 1 and (np.diff(numbers) > 0).all() and numbers[-1] <= 1.1 * len(texts)
+    return bool(in_order or _COUNTER.fullmatch(name))
+
+
+def _disagree(first: Array, second: Array) -> bool:
+    return bool(((first != second) & (first >= 0)).any())
 
 
 def rings(geometry: Mapping[str, Any] | None) -> list[Array]:

@@ -1,106 +1,73 @@
-"""Open a DataFrame or a file of any supported kind as a `Table`."""
+"""Open a table in memory, or a file of any supported kind, as a `Table`."""
 
 from __future__ import annotations
 
+import bz2
+import gzip
+import io
+import lzma
 import os
 import re
-import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any, BinaryIO, TypeAlias
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import Any, Protocol, TypeAlias
 
 import pandas as pd
+import pyarrow as pa
 
-from fhbayes.errors import DataError
-from fhbayes.limits import check_file_size, check_table_size
+from fhbayes.errors import DataError, DataWarning, warn
+from fhbayes.limits import MAX_FILE_BYTES, check_file_size, check_table_size
+from fhbayes.reading import typed_files, workbooks
 from fhbayes.reading.delimited import read_delimited
-from fhbayes.reading.layout import EDGE_ROWS, cut_table, find_header, padded
+from fhbayes.reading.layout import Sheet, cut_table, without_totals
+from fhbayes.reading.selection import Missing, Request, Where, keep_rows, with_labels, with_missing
 from fhbayes.reading.table import Table
 
 
-def read_workbook(path: Path, wanted: Sequence[str], sheet: str | int | None) -> pd.DataFrame:
-    """Return the cells of one sheet, indexed by row number."""
-    with zipfile.ZipFile(path) as archive:
-        check_file_size(sum(member.file_size for member in archive.infolist()))
-    with path.open("rb") as handle, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")
-        chosen = _choose_sheet(_sheets(handle, computed=True), wanted, sheet)
-        rows, width, blanks = {}, 0, []
-        for number, cells in enumerate(chosen.iter_rows(), start=1):
-            if any(cell.value is not None for cell in cells):
-                rows[number], width = [_value(cell) for cell in cells], max(width, len(cells))
-                check_table_size(len(rows), width)
-                blanks += [(number, j) for j, cell in enumerate(cells) if _may_be_formula(cell)]
-        if blanks:
-            _show_formulas(rows, blanks, _sheets(handle, computed=False)[chosen.title])
-    padded = [row + [None] * (width - len(row)) for row in rows.values()]
-    return pd.DataFrame(padded, index=list(rows), dtype=object)
+class ArrowTable(Protocol):
+    """A table of polars, of Arrow, or of any library that shares its columns as Arrow does."""
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object: ...
 
 
-def _sheets(handle: BinaryIO, *, computed: bool) -> dict[str, Any]:
-    import openpyxl
-
-    book = openpyxl.load_workbook(handle, read_only=True, data_only=computed)
-    for each in book.worksheets:
-        each.reset_dimensions()  # Some programs record a wrong size, which would cut rows off.
-    return {each.title: each for each in book.worksheets}
+Source: TypeAlias = pd.DataFrame | ArrowTable | str | os.PathLike[str]
+Reader: TypeAlias = Callable[[bytes, Request], Table | Sheet]
 
 
-def _may_be_formula(cell: Any) -> bool:
-    """Tell whether a cell is stored in the file without a value, not even that of empty text."""
-    return cell.value is None and cell.data_type == "n" and hasattr(cell, "coordinate")
+def _statistical(reader: str, kind: str) -> tuple[str, Reader]:
+    return kind, partial(typed_files.read_statistical, reader=reader, kind=kind)
 
 
-def _show_formulas(rows: dict[int, list[Any]], blanks: list[tuple[int, int]], sheet: Any) -> None:
-    """Put in the text of formulas that were never worked out, lest they pass for empty cells."""
-    written = dict(enumerate(sheet.iter_rows(values_only=True), start=1))
-    for number, j in blanks:
-        rows[number][j] = written[number][j]
-
-
-def _choose_sheet(sheets: dict[str, Any], wanted: Sequence[str], sheet: str | int | None) -> Any:
-    if sheet is not None:
-        numbered = {str(number): each for number, each in enumerate(sheets.values(), start=1)}
-        named = numbered | {title.strip().casefold(): each for title, each in sheets.items()}
-        lookup = numbered if isinstance(sheet, int) else named
-        if (chosen := lookup.get(str(sheet).strip().casefold())) is None:
-            raise DataError(
-                f"The workbook has no sheet {sheet!r}. Give its number, counted from 1, or one "
-                f"of the names {', '.join(map(repr, sheets))}."
-            )
-        return chosen
-    hits = {title: find_header(_head(each), wanted)[1][0] for title, each in sheets.items()}
-    best = [title for title in sheets if hits[title] == max(hits.values())]
-    if len(best) > 1 and hits[best[0]] == len(set(wanted)) > 0:
-        raise DataError(
-            f"The sheets {', '.join(map(repr, best))} all have the columns asked for. Choose one, "
-            f"as in sheet={best[0]!r} (--sheet on a command)."
-        )
-    return sheets[best[0]]
-
-
-def _head(sheet: Any) -> list[list[str]]:
-    rows = sheet.iter_rows(max_row=EDGE_ROWS, values_only=True)
-    return [["" if value is None else str(value) for value in row] for row in rows]
-
-
-def _value(cell: Any) -> object:
-    """Return a cell's value. A code that is shown with leading zeros keeps them."""
-    if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
-        return str(cell.value).zfill(len(cell.number_format))
-    return cell.value
-
-
-Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
-
-_UNSUPPORTED = {
-    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
-    b"\x1f\x8b": "a compressed file",
-    b"$FL": "an SPSS file",
-    b"%PDF": "a PDF",
+_FORMATS: dict[bytes, tuple[str, Reader]] = {
+    rb"\xd0\xcf\x11\xe0": ("an old (.xls) workbook without a password", workbooks.read_xls),
+    rb"PAR1": ("Parquet", typed_files.read_parquet),
+    rb"ARROW1\0": ("Arrow", typed_files.read_arrow),
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": _statistical("read_dta", "Stata data"),
+    rb"\$FL[23]": _statistical("read_sav", "SPSS data"),
+    rb"\0{12}\xc2\xea\x81\x60": _statistical("read_sas7bdat", "SAS data"),
+    rb"HEADER RECORD\*{7}LIB": _statistical("read_xport", "SAS transport data"),
+    rb".{0,200}SPSS PORT FILE": _statistical("read_por", "SPSS portable data"),
+    rb"RD[ABX][23]\r?\n|X\n\0\0\0[\2\3]|A\r?\n[23]\r?\n\d{6}": ("R data", typed_files.read_r),
 }
+"""By the pattern of a file's first bytes: the name of its format, and its reader."""
+
+_PACKED: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
+_UNSUPPORTED = {
+    rb"%PDF": "a PDF",
+    rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar": "an archive other than zip",
+    rb"(?i)(?:\xef\xbb\xbf)?\s*<(?:!doctype|html|\?xml|table)": "a web page or XML",
+}
+_NO_TABLES = re.compile(r"(?:^|/)(?:__MACOSX/|\.)|(?:/|\.(?:pdf|html?|docx?|png|jpe?g))$", re.I)
+_DEEPEST = 3
+_MOST_MEMBERS = 100
 
 
 def read_table(
@@ -112,8 +79,10 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
+    where: Where | None = None,
+    missing: Missing | None = None,
 ) -> Table:
-    """Open a DataFrame, or a CSV, Excel, Stata or Parquet file.
+    """Open a table in memory, a text file, a workbook, or a statistical package's data file.
 
     Parameters
     ----------
@@ -124,111 +93,158 @@ def read_table(
         The column of area ids.
     sheet, decimal, encoding, separator : optional
         As for `AreaData`. Each is worked out from the file unless it is given.
+    where, missing : optional
+        As for `AreaData`.
     """
-    named = [column for column in (key, *columns) if column is not None]
-    for column in named:
-        if not isinstance(column, str | int):
-            raise DataError(f"Columns are given by name, not as a {type(column).__name__}.")
-    if decimal not in (None, ".", ","):
-        raise DataError(f"decimal must be '.' or ','; got {decimal!r}.")
-    wanted = list(dict.fromkeys(named))
-    if isinstance(source, pd.DataFrame):
-        check_table_size(len(source))
-        table = Table(_with_index(source, wanted), key, decimal=decimal)
-    elif isinstance(source, str | os.PathLike):
-        cells, usual = _read_file(Path(source).expanduser(), wanted, sheet, encoding, separator)
-        table = Table(cells, key, from_file=True, decimal=decimal, point_is_usual=usual)
+    settings = {"sheet": sheet, "decimal": decimal, "encoding": encoding, "separator": separator}
+    request = Request.of(columns, key, where, missing, **settings)
+    if isinstance(source, str | os.PathLike):
+        table = _read_file(Path(source).expanduser(), request)
     else:
-        raise DataError(
-            f"Expected a pandas DataFrame or the path of a file, not {type(source).__name__}."
-        )
-    table.require(wanted)
+        table = Table(typed_files.with_index(_as_frame(source), request.wanted), key)
+    account = replace(table.account, asked=tuple(request.wanted), options=request.options)
+    table = replace(table, decimal=decimal, account=account)
+    table.require(request.wanted)
     if not len(table):
         raise DataError("The table has no rows.")
+    table = with_missing(table, request)
+    if table.value_labels:
+        table = with_labels(table)
+    if request.where:
+        table = keep_rows(table, request.where)
+        table = without_totals(table) if table.account.header else table
+    for doubt in table.account.doubts:
+        warn(doubt, DataWarning)
     return table
 
 
-def _with_index(frame: pd.DataFrame, wanted: Sequence[str]) -> pd.DataFrame:
-    """Copy `frame`, with the levels of its index that are asked for as columns."""
-    frame = frame.copy()
-    for name in frame.index.names:
-        if name in wanted and name not in frame.columns:
-            frame[name] = frame.index.get_level_values(name)
+def _as_frame(source: Any) -> pd.DataFrame:
+    frame = source
+    if not isinstance(source, pd.DataFrame | pd.Series):
+        with _reading("The table", "Arrow"):
+            if hasattr(source, "to_pandas"):
+                frame = source.to_pandas()
+            elif hasattr(source, "__arrow_c_stream__"):
+                frame = pa.table(source).to_pandas()
+    if not isinstance(frame, pd.DataFrame):
+        raise DataError(
+            "Expected a pandas, polars or Arrow DataFrame or the path of a file, not "
+            f"{type(source).__name__}.{' Call its collect() first.' * hasattr(source, 'collect')}"
+        )
+    check_table_size(len(frame))
     return frame
 
 
-def _read_file(
-    path: Path,
-    wanted: Sequence[str],
-    sheet: str | int | None,
-    encoding: str | None,
-    separator: str | None,
-) -> tuple[pd.DataFrame, bool]:
-    """Return a file's cells, and whether files of its kind have a decimal point as a rule."""
+def _read_file(path: Path, request: Request) -> Table:
     if not path.is_file():
         fault = "is not a file" if path.exists() else "does not exist"
-        raise DataError(f"{path} {fault}. Give the path of a CSV, Excel, Stata or Parquet file.")
-    with _reading(path, "a file"), path.open("rb") as handle:
+        raise DataError(f"{path} {fault}. Give the path of a table, such as a CSV or Excel file.")
+    with _reading(path.name, "a file"):
         check_file_size(path.stat().st_size)
-        start = handle.read(16)
-    for signature, kind in _UNSUPPORTED.items():
-        if start.startswith(signature):
-            raise DataError(f"{path.name} is {kind}. Save the table as CSV or .xlsx.")
-    if start.startswith(b"PK\x03\x04"):
-        with _reading(path, "an Excel workbook (.xlsx)"):
-            grid = read_workbook(path, wanted, sheet)
-        return cut_table(grid, wanted), True
-    if sheet is not None:
-        raise DataError(f"{path.name} is not an Excel workbook, so it has no sheet {sheet!r}.")
-    if start.startswith(b"PAR1") or (start and path.suffix.lower() == ".parquet"):
-        with _reading(path, "Parquet"):
-            return _numbered(_read_parquet(path)), True
-    if start.startswith(b"<stata_dta>") or (start and path.suffix.lower() == ".dta"):
-        with _reading(path, "Stata data"):
-            return _numbered(_read_stata(path)), True
-    grid, used = read_delimited(path.read_bytes(), wanted, encoding=encoding, separator=separator)
-    return padded(cut_table(grid, wanted)), used in ", "
+        content = path.read_bytes()
+    return _open(content, path.name, request, 0)
+
+
+def _open(content: bytes, name: str, request: Request, depth: int) -> Table:
+    """Read a file's content in the format that its first bytes show."""
+
+    def shown(patterns: Iterable[bytes]) -> bytes | None:
+        return next((each for each in patterns if re.match(each, content[:300], re.DOTALL)), None)
+
+    if depth > _DEEPEST:
+        raise DataError(f"{name} is packed more than {_DEEPEST} times. Unpack it.")
+    if found := shown(_PACKED):
+        with _reading(name, "a compressed file"), _PACKED[found](io.BytesIO(content)) as stream:
+            content = b"".join(_blocks(stream))
+        return _open(content, name, request, depth + 1)
+    if found := shown(_UNSUPPORTED):
+        raise DataError(f"{name} is {_UNSUPPORTED[found]}. Save the table as CSV or .xlsx.")
+    if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        with _reading(name, "a workbook or a zip file"):
+            archive = zipfile.ZipFile(io.BytesIO(content))
+            check_file_size(sum(member.file_size for member in archive.infolist()))
+        members = archive.namelist()
+        if "xl/workbook.bin" in members:
+            raise DataError(f"{name} is a binary workbook. Save the table as CSV or .xlsx.")
+        if "[Content_Types].xml" in members:
+            kind, read = "an Excel workbook (.xlsx)", workbooks.read_xlsx
+        elif "content.xml" in members:
+            kind, read = "an OpenDocument spreadsheet", workbooks.read_ods
+        else:
+            return _open_member(archive, name, request, depth)
+        return _read(content, name, request, kind, read)
+    found = shown(_FORMATS)
+    if request.sheet is not None and not (found and found.startswith((rb"\xd0", b"RD"))):
+        raise DataError(f"{name} is not a workbook, so it has no sheet {request.sheet!r}.")
+    if found:
+        return _read(content, name, request, *_FORMATS[found])
+    options = {"encoding": request.encoding, "separator": request.separator}
+    return _named(read_delimited(content, request.wanted, **options), name, request)
+
+
+def _blocks(stream: Any) -> Iterator[bytes]:
+    size = 0
+    while block := stream.read(min(2**24, MAX_FILE_BYTES + 1 - size)):
+        check_file_size(size := size + len(block))
+        yield block
+
+
+def _read(content: bytes, name: str, request: Request, kind: str, read: Reader) -> Table:
+    with _reading(name, kind):
+        found = read(content, request)
+    return _named(found, name, request)
+
+
+def _named(found: Table | Sheet, name: str, request: Request) -> Table:
+    if isinstance(found, Sheet):
+        found = cut_table(found, request.wanted, request.key, request.marks)
+    return replace(found, account=replace(found.account, source=name))
+
+
+def _open_member(archive: zipfile.ZipFile, name: str, request: Request, depth: int) -> Table:
+    """Read the file in a zip that has the columns. `sheet` names a file, or else a sheet in it."""
+    members = [member for member in archive.namelist() if not _NO_TABLES.search(member)]
+    if not 0 < len(members) <= _MOST_MEMBERS:
+        raise DataError(f"{name} holds {len(members):,} tables. Unpack it, and give one of them.")
+    asked = str(request.sheet).strip().casefold()
+    chosen = [x for x in members if asked in (x.casefold(), PurePosixPath(x).name.casefold())]
+    inner = replace(request, sheet=None) if chosen else request
+    tables: dict[str, Table] = {}
+
+    def opened(member: str) -> Table:
+        if member not in tables:
+            with _reading(name, "a zip file"):
+                content = archive.read(member)
+            tables[member] = _open(content, f"{member} in {name}", inner, depth + 1)
+        return tables[member]
+
+    def count(member: str) -> int:
+        with suppress(DataError):
+            return sum(map(opened(member).has, request.wanted))
+        # A faulty file may be the one that is meant, so it must not give way to another unseen.
+        with suppress(Exception):
+            head = archive.read(member)[:100_000].lower()
+            return sum(str(column).lower().encode() in head for column in request.wanted)
+        return -1
+
+    member = replace(request, sheet=None).choose(chosen or members, count, "file")
+    table = opened(member)
+    try:
+        table.require(request.wanted)
+    except DataError as error:
+        raise DataError(f"In {member} of {name}: {error}") from None
+    return table
 
 
 @contextmanager
-def _reading(path: Path, kind: str) -> Iterator[None]:
+def _reading(name: str, kind: str) -> Iterator[None]:
     """Turn the many errors that libraries raise for a damaged file into one `DataError`."""
     try:
         yield
-    except (DataError, MemoryError):
+    except (DataError, MemoryError, ImportError):
         raise
     except Exception as error:
         raise DataError(
-            f"{path.name} cannot be read as {kind}: {error}. Check that it is complete and "
-            "readable, or save the table as CSV."
+            f"{name} cannot be read as {kind}: {str(error).rstrip('.')[:200]}. Check that it is "
+            "complete and readable, or save the table as CSV."
         ) from error
-
-
-def _read_parquet(path: Path) -> pd.DataFrame:
-    from pyarrow import parquet
-
-    with parquet.ParquetFile(path) as file:
-        layout = file.metadata
-        check_table_size(layout.num_rows, layout.num_columns)
-        groups = range(layout.num_row_groups)
-        check_file_size(sum(layout.row_group(group).total_byte_size for group in groups))
-        frame = file.read().to_pandas()
-    return _with_index(frame, [name for name in frame.index.names if name is not None])
-
-
-def _read_stata(path: Path) -> pd.DataFrame:
-    """Read codes, and put value labels in their place where every code has one of its own."""
-    frame = pd.read_stata(path, convert_categoricals=False)
-    check_table_size(*frame.shape)
-    try:
-        labelled = pd.read_stata(path)
-    except ValueError:  # Two codes share a label.
-        return frame
-    for name, column in labelled.select_dtypes("category").items():
-        if all(isinstance(label, str) for label in column.cat.categories):
-            frame[name] = column
-    return frame
-
-
-def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))

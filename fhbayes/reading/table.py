@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,15 +13,26 @@ import pandas as pd
 
 from fhbayes.arrays import Array
 from fhbayes.errors import DataError, DataWarning, name_areas, warn
+from fhbayes.reading.account import Account
 from fhbayes.reading.cells import (
     CENSUS_CONTROLLED,
     CENSUS_UNAVAILABLE,
     Numerals,
+    Percentage,
+    Uncalculated,
     as_text,
+    holds_amounts,
+    is_number,
+    logical_values,
     name_key,
 )
+from fhbayes.reading.codes import (
+    is_no_answer,
+    labelled_apart,
+    suspect_codes,
+    with_exact_census_codes,
+)
 
-_SENTINELS = (-99, -999, -9999, -99999)
 _DECIMAL_REMEDY = "Name the decimal mark: decimal='.' or decimal=',' (--decimal on a command)."
 
 
@@ -41,6 +52,10 @@ class Table:
         The decimal mark, if the user named it.
     point_is_usual : bool
         Whether 1.234 may be taken at face value when no other cell shows the decimal mark.
+    account : Account
+        How the table was found in its source.
+    value_labels : mapping
+        By column, the label of each code. Where every code has one, the cells are the labels.
     time : str, optional
         In a panel, the column of periods. The ids are then pairs of area and period.
     """
@@ -50,6 +65,8 @@ class Table:
     from_file: bool = False
     decimal: str | None = None
     point_is_usual: bool = True
+    account: Account = field(default_factory=Account, kw_only=True)
+    value_labels: Mapping[Any, Mapping[Any, str]] = field(default_factory=dict, kw_only=True)
     time: str | None = None
 
     def __len__(self) -> int:
@@ -78,14 +95,18 @@ class Table:
         hint = f" Did you mean {keys[close[0]]!r}?" if close else ""
         listed = ", ".join(repr(name[:40]) for name in names[:30])
         more = ", ..." if len(names) > 30 else ""
+        if self.account.has_row_names and column == self.key:
+            hint += " If the ids are the row names, which have no name, give area=''."
         raise DataError(f"There is no column {column!r}.{hint} The columns are {listed}{more}.")
 
     def raw(self, column: str) -> pd.Series:
         """Return the cells of `column` as found."""
         position = self.position(column)
-        if self.cells.columns.is_unique:  # By name is several times faster.
-            return self.cells[self._names[position]]
-        return self.cells.iloc[:, position]
+        unique = self.cells.columns.is_unique  # By name is several times faster.
+        cells = self.cells[self._names[position]] if unique else self.cells.iloc[:, position]
+        if self.from_file and cells.dtype == object:
+            self._check_calculated(column, cells)
+        return cells
 
     def labels(self, column: str) -> pd.Series:
         """Return `column` as names: a file's as text, a DataFrame's in their own type."""
@@ -123,6 +144,7 @@ class Table:
             place = "The table's index" if self.key is None else f"Column {self.key!r}"
             needs = "one row" if self.time is None else "one row a period"
             hint = " If the rows are periods, name their column as time." * (self.time is None)
+            hint += self._hint_of_where(np.asarray(ids.duplicated(keep=False)))
             raise DataError(
                 f"{place} has duplicate ids: {self.where(ids.duplicated(keep=False))}. Each area "
                 f"needs {needs}. Remove the repeats, or give as area a column that tells them "
@@ -150,22 +172,47 @@ class Table:
         typed = cells.dtype.kind in "biuf"
         values = cells.to_numpy(float, na_value=np.nan) if typed else self._parsed(column)
         self._refuse(column, np.isinf(values), "is not finite", "Correct it.")
-        return values.copy()
+        if typed and self.value_labels:
+            self._check_labelled(column, values)
+        return with_exact_census_codes(values)
 
-    def numbers(self, column: str) -> Array:
-        """Return `column` as floats, NaN where it is missing; refuse any other text."""
-        values = self.coded_numbers(column)
-        if not (values <= max(_SENTINELS)).any():
-            return values
-        values[np.isin(values, (CENSUS_CONTROLLED, *CENSUS_UNAVAILABLE))] = np.nan
-        suspect = np.isin(values, _SENTINELS)
-        if suspect.any() and not (values[~suspect] < 0).any():
+    def numbers(self, column: str, *, are_codes: bool = False) -> Array:
+        """Return `column` as floats, NaN where it is missing; refuse any other text.
+
+        Unless they `are_codes` of categories, numbers that seem to mean "no answer" are doubted.
+        """
+        table = replace(self, value_labels={}) if are_codes and self.value_labels else self
+        values = table.coded_numbers(column)
+        if (values <= max(CENSUS_UNAVAILABLE)).any():
+            values[np.isin(values, (CENSUS_CONTROLLED, *CENSUS_UNAVAILABLE))] = np.nan
+        if not are_codes and (codes := suspect_codes(values)):
+            apart = "and no other negative value" if codes[0] < 0 else "far above its other values"
+            listed = ", ".join(f"{code:.12g}" for code in codes)
             warn(
-                f"Column {column!r} has {values[suspect][0]:g} for {self.where(suspect)}, and no "
-                "other negative value. It is used as a number; empty the cell if it means missing.",
+                f"Column {column!r} has {listed} for {self.where(np.isin(values, codes))}, "
+                f"{apart}. It is used as a number. If it is a code for no value, empty the cell, "
+                f"or give missing=[{listed}] (--missing on a command).",
                 DataWarning,
             )
         return values
+
+    def shown_in_percent(self, column: str) -> Array:
+        """Mark the cells of a workbook that hold a fraction, but show it as a percentage."""
+        cells = self.raw(column)
+        if not self.from_file or cells.dtype != object:
+            return np.zeros(len(cells), dtype=bool)
+        return np.array([isinstance(cell, Percentage) for cell in cells], dtype=bool)
+
+    def labels_of(self, column: str) -> Mapping[Any, str]:
+        """Return the value labels of the codes that occur in `column`."""
+        return self.value_labels.get(self._names[self.position(column)], {})
+
+    def codes(self, column: str) -> pd.Series:
+        """Return the cells of `column`, with the codes in the place of any value labels."""
+        cells, labels = self.raw(column), self.labels_of(column)
+        if not (labels and isinstance(cells.dtype, pd.CategoricalDtype)):
+            return cells
+        return cells.astype(object).map({label: code for code, label in labels.items()})
 
     def complete_numbers(self, column: str) -> Array:
         """Return `column` as floats, and refuse a missing one."""
@@ -176,8 +223,10 @@ class Table:
     def check_complete(self, column: str, missing: Array) -> None:
         """Refuse the table if any row is marked as `missing` in `column`."""
         if missing.any():
+            cell = as_text(self.raw(column)[missing].iloc[:1]).iloc[0]
             raise DataError(
-                f"Column {column!r} has no value for {self.where(missing)}. No row is dropped "
+                f"Column {column!r} has no value for {self.where(missing)}"
+                f"{f', but {cell[:40]!r}' * bool(cell)}. No row is dropped "
                 "silently: fill in the value, delete the row, or do without the column."
             )
 
@@ -188,12 +237,27 @@ class Table:
 
     @cached_property
     def _typed_frame(self) -> pd.DataFrame:
-        frame = pd.concat(map(self._typed, range(self.cells.shape[1])), axis=1)
+        frame = pd.concat(map(self.typed, range(self.cells.shape[1])), axis=1)
         return frame.set_axis(self.cells.columns, axis=1).reset_index(drop=True)
 
     def column(self, name: str) -> pd.Series:
         """Return one column as `frame` has it."""
-        return self._typed(self.position(name)) if self.from_file else self.raw(name).copy()
+        return self.typed(self.position(name)) if self.from_file else self.raw(name).copy()
+
+    def typed(self, position: int) -> pd.Series:
+        """Return the column at `position`: as numbers if it holds nothing else."""
+        cells = self.cells.iloc[:, position]
+        if self.key is not None and position == self.position(self.key):
+            return self.labels(self.key)
+        if not (isinstance(cells.dtype, pd.StringDtype) or cells.dtype == object):
+            return cells
+        text, numerals = as_text(cells), Numerals.of(cells)
+        amounts = not numerals.unreadable.any() and holds_amounts(cells, numerals)
+        if amounts and not text.str.match(r"0\d").any():
+            mark = self.decimal or self._shown_mark(numerals)
+            if mark and (np.isnan(numerals.values[mark]) == numerals.missing).all():
+                return pd.Series(whole_if_possible(numerals.values[mark]), cells.index)
+        return text.astype(str)
 
     def with_column(self, column: str, values: Array | pd.Series) -> Table:
         """Return this table with other `values` in `column`."""
@@ -204,12 +268,13 @@ class Table:
     def to_state(self) -> dict[str, Any]:
         """Return what `from_state` needs, for storage."""
         names = ("cells", "key", "from_file", "decimal", "point_is_usual", "time")
-        return {name: getattr(self, name) for name in names}
+        found = {"account": asdict(self.account), "value_labels": self.value_labels}
+        return {name: getattr(self, name) for name in names} | found
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Table:
         """Rebuild a stored table."""
-        return cls(**state)
+        return cls(**{**state, "account": Account(**state.get("account", {}))})
 
     @cached_property
     def _names(self) -> list[Any]:
@@ -228,14 +293,69 @@ class Table:
                 f"In column {column!r}, {cell!r} {fault}: see {self.where(rows)}. {remedy}"
             )
 
+    def _hint_of_where(self, repeated: Array) -> str:
+        """Suggest `where` for the columns in which each repeated area has the same few values."""
+        rows, areas = self.cells[repeated].iloc[:20_000], self.ids[repeated][:20_000].factorize()[0]
+        chosen, groups, most = {}, areas, np.bincount(areas).max()
+        texts = [(name, as_text(cells)) for name, cells in rows.iloc[:, :200].items()]
+        for name, text in sorted(texts, key=lambda each: each[1].nunique()):
+            codes, distinct = text.factorize()
+            finer = pd.factorize(groups * len(distinct) + codes)[0]
+            if len(distinct) <= most and finer.max() > groups.max() > 0:
+                chosen[name], groups = distinct[-1][:60], finer
+        if not chosen:
+            return ""
+        return f" To keep some rows of a long table, give where={chosen!r} (--where on a command)."
+
+    def _check_calculated(self, column: str, cells: pd.Series) -> None:
+        formulas = np.array([isinstance(cell, Uncalculated) for cell in cells], dtype=bool)
+        if formulas.any():
+            is_id = self.key is None or self.position(column) == self.position(self.key)
+            place = f"row {cells.index[formulas][0]}"
+            raise DataError(
+                f"In column {column!r}, {cells[formulas].iloc[0][:60]!r} is not a number but a "
+                "formula that was never calculated: see "
+                f"{place if is_id else replace(self, time=None).where(formulas)}. Open the "
+                "workbook in a spreadsheet program, recalculate it and save it, or write values."
+            )
+
+    def _check_labelled(self, column: str, values: Array) -> None:
+        """Refuse the numbers whose value labels say that they are no amounts; doubt the like."""
+        labels = {k: x for k, x in self.labels_of(column).items() if (values == k).any()}
+        refused = [code for code, label in labels.items() if is_no_answer(label)]
+        if not (codes := refused or labelled_apart(values, labels)):
+            return
+        named = ", ".join(f"{code:.12g} ({labels[code][:40]!r})" for code in codes[:5])
+        found = f"Column {column!r} has the labelled code {named} for "
+        found += self.where(np.isin(values, codes))
+        remedy = f"missing=[{', '.join(f'{code:.12g}' for code in codes)}] (--missing on a command)"
+        if refused:
+            raise DataError(
+                f"{found}, which is no amount. Delete those rows or impute their values. An area "
+                f"whose direct estimate is such a code counts as unsampled with {remedy}."
+            )
+        warn(f"{found}. It is used as an amount; if it is none, give {remedy}.", DataWarning)
+
     def _parsed(self, column: str) -> Array:
-        numerals = Numerals.of(self.raw(column))
-        self._refuse(
-            column,
-            numerals.unreadable,
-            "is not a number",
-            "Correct it, or empty the cell if the value is missing.",
-        )
+        cells = self.raw(column)
+        numerals = Numerals.of(cells)
+        if numerals.unreadable.any() or (numerals.missing.all() and self.labels_of(column)):
+            labels = self.labels_of(column)
+            if set(labels) <= {0, 1} and labels and not any(map(is_no_answer, labels.values())):
+                return self.codes(column).to_numpy(float, na_value=np.nan)
+            if (logical := logical_values(cells)) is not None:
+                return logical
+        if (odd := numerals.unreadable).any():
+            cell = str(cells[odd].iloc[0]).strip()[:60]
+            fault = "is not a number"
+            remedy = (
+                f"Correct it. If it means that there is no value, give missing=[{cell!r}] "
+                "(--missing on a command)."
+            )
+            if is_number(cell):
+                fault = "is not a number in the unit of the others"
+                remedy = "Write the sign of percent or currency on all of them, or on none."
+            self._refuse(column, odd, fault, remedy)
         mark = self.decimal or self._decimal_mark(column, numerals)
         values = numerals.values[mark]
         self._refuse(
@@ -282,19 +402,6 @@ class Table:
         columns = [Numerals.of(cells) for j, (_, cells) in enumerate(head.items()) if j != key]
         numeric = [column for column in columns if column.unreadable.mean() < 0.5]
         return {mark for mark in ".," for column in numeric if column.needing(mark).any()}
-
-    def _typed(self, position: int) -> pd.Series:
-        cells = self.cells.iloc[:, position]
-        if self.key is not None and position == self.position(self.key):
-            return self.labels(self.key)
-        if not (isinstance(cells.dtype, pd.StringDtype) or cells.dtype == object):
-            return cells
-        text, numerals = as_text(cells), Numerals.of(cells)
-        if not numerals.unreadable.any() and not text.str.match(r"0\d").any():
-            mark = self.decimal or self._shown_mark(numerals)
-            if mark and (np.isnan(numerals.values[mark]) == numerals.missing).all():
-                return pd.Series(whole_if_possible(numerals.values[mark]), cells.index)
-        return text.astype(str)
 
 
 def whole_if_possible(values: Array) -> Array:

@@ -6,11 +6,14 @@ tell apart, with three of Paul Tol's. Each method also has its own marker, for p
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import wraps
 from itertools import chain, cycle
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeVar, cast
+
+from fhbayes.report.fonts import add_fonts, without_glyph_warnings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,6 +40,10 @@ MANY_POINTS = 400
 """Beyond this many points, a plot makes them small and translucent, and rasterises them."""
 
 _detached: ContextVar[bool] = ContextVar("detached", default=False)
+_drawing: ContextVar[bool] = ContextVar("drawing", default=False)
+"""Whether a plot is part of a larger drawing, which sees to the fonts."""
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Look(NamedTuple):
@@ -134,6 +141,35 @@ def detached() -> Iterator[None]:
         yield
     finally:
         _detached.reset(token)
+
+
+def with_fonts(draw: Callable[P, T]) -> Callable[P, T]:
+    """Make a function that returns axes or a figure show text in any script."""
+
+    @wraps(draw)
+    def drawn(*arguments: P.args, **options: P.kwargs) -> T:
+        token = _drawing.set(True)
+        try:
+            with without_glyph_warnings():
+                drawing = draw(*arguments, **options)
+        finally:
+            _drawing.reset(token)
+        if not _drawing.get():
+            add_fonts(cast("Axes", drawing))
+        return drawing
+
+    return drawn
+
+
+@contextmanager
+def for_browser() -> Iterator[None]:
+    """Draw the plots in the block apart from pyplot, and leave their fonts to a browser."""
+    token = _drawing.set(True)
+    try:
+        with detached():
+            yield
+    finally:
+        _drawing.reset(token)
 
 
 def legend(ax: Axes, columns: int = 3, **options: Any) -> None:

@@ -9,17 +9,21 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from fhbayes.errors import DataError
 from fhbayes.files import atomic_file, write_text
 from fhbayes.report.columns import Column, Decimals, columns_of, printable
+from fhbayes.report.latex_layout import TEXT_WIDTH
 from fhbayes.report.typeset import Math, latex_text, markdown_text
 
 EXCEL_ROWS = 1_048_576
+EXCEL_CHARACTERS = 32_767
 
 # Excel splits at semicolons in many locales, so a formula may also start after one.
 _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
@@ -54,61 +58,59 @@ def write_workbook(
 ) -> None:
     """Write the table to a first sheet, and its title and notes to a second.
 
-    Numbers keep every digit; `decimals` sets how they are shown.
+    Numbers are not rounded; `decimals` sets how they are shown.
     """
-    from openpyxl import Workbook
-    from openpyxl.styles import Font
-    from openpyxl.utils import get_column_letter
+    from xlsxwriter import Workbook
 
-    if len(table) >= EXCEL_ROWS:
-        raise DataError(f"Excel holds {EXCEL_ROWS:,} rows, not {len(table):,}. Write CSV instead.")
-    columns = columns_of(table, decimals)
-    book = Workbook(write_only=True)
-    sheet = book.create_sheet("Table")
-    sheet.freeze_panes = "A2"
-    for j, column in enumerate(columns, start=1):
+    n_columns = table.shape[1] + sum(name is not None for name in table.index.names)
+    for count, most, what in ((len(table) + 1, EXCEL_ROWS, "rows"), (n_columns, 16_384, "columns")):
+        if count > most:
+            raise DataError(f"Excel holds {most:,} {what}, not {count:,}. Write CSV instead.")
+    content = io.BytesIO()
+    book = Workbook(content, {"in_memory": True, "use_zip64": True})
+    sheet, bold = book.add_worksheet("Table"), book.add_format({"bold": True})
+    quoted = book.add_format({"quote_prefix": True})
+    sheet.freeze_panes(1, 0)
+    for j, column in enumerate(columns_of(table, decimals)):
         sample = replace(column, values=column.values.iloc[:500]).texts(short=True)
-        width = max(map(len, [column.name, *sample]))
-        sheet.column_dimensions[get_column_letter(j)].width = min(60, width + 3)
-    header = [_text_cell(sheet, column.name) for column in columns]
-    for cell in header:
-        cell.font = Font(bold=True)
-    sheet.append(header)
-    for row in zip(*(_cells(sheet, column) for column in columns), strict=True):
-        sheet.append(row)
+        sheet.set_column(j, j, min(60, max(map(len, [column.name, *sample])) + 3))
+        _write_text(sheet, 0, j, column.name, bold)
+        digits = column.decimals
+        shown = None if digits is None else book.add_format({"num_format": f"{0:.{digits}f}"})
+        for i, value in _cells(column):
+            if isinstance(value, str):
+                _write_text(sheet, i, j, value, quoted if _FORMULA_START.match(value) else None)
+            else:
+                sheet.write(i, j, value, shown if isinstance(value, float) else None)
     if remarks := [line for line in (title, *notes) if line]:
-        about = book.create_sheet("Notes")
-        for line in remarks:
-            about.append([_text_cell(about, line)])
-    book.save(path)
+        about = book.add_worksheet("Notes")
+        for i, line in enumerate(map(printable, remarks)):
+            _write_text(about, i, 0, line, quoted if _FORMULA_START.match(line) else None)
+    book.close()
+    path.write_bytes(content.getvalue())
 
 
-def _cells(sheet: Any, column: Column) -> Iterator[Any]:
-    """Yield bare values where openpyxl reads them rightly, as cell objects are slow to write."""
-    from openpyxl.cell import WriteOnlyCell
-
-    for value, missing in zip(column.values.tolist(), column.values.isna(), strict=True):
-        if missing or isinstance(value, int):
-            yield None if missing else value
-        elif not (isinstance(value, float) and math.isfinite(value)):
-            text = printable(value)
-            yield text if text[:1].isalnum() else _text_cell(sheet, text)
-        elif column.decimals is None:
-            yield value
-        else:
-            cell = WriteOnlyCell(sheet, value)
-            cell.number_format = f"{0:.{column.decimals}f}"
-            yield cell
+def _cells(column: Column) -> Iterator[tuple[int, Any]]:
+    """Yield each row with its number or text. Excel keeps 15 digits, so longer ids are text."""
+    values, given = column.values.tolist(), column.values.notna()
+    too_long = any(isinstance(value, Integral) and abs(int(value)) >= 10**15 for value in values)
+    for i, (value, is_given) in enumerate(zip(values, given, strict=True), start=1):
+        value = value.item() if isinstance(value, np.number | np.bool_) else value
+        is_number = not too_long if isinstance(value, int) else isinstance(value, float)
+        if is_given:
+            yield i, value if is_number and math.isfinite(value) else printable(value)
 
 
-def _text_cell(sheet: Any, text: str) -> Any:
-    from openpyxl.cell import WriteOnlyCell
-
-    cell = WriteOnlyCell(sheet, printable(text))
-    cell.data_type = "s"  # openpyxl takes any text that starts with "=" for a formula.
-    if _FORMULA_START.match(cell.value):
-        cell.quotePrefix = True
-    return cell
+def _write_text(sheet: Any, i: int, j: int, text: str, style: Any) -> None:
+    if (length := len(text.encode("utf-16-le", "replace")) // 2) > EXCEL_CHARACTERS:
+        raise DataError(
+            f"A cell of Excel holds {EXCEL_CHARACTERS:,} characters, but {text[:20]!r}... in row "
+            f"{i + 1} has {length:,}. Shorten it, or write CSV instead."
+        )
+    if text.startswith("<r>") and text.endswith("</r>"):  # XlsxWriter would take it for markup.
+        sheet.write_rich_string(i, j, text[0], text[1], text[2:])
+    else:
+        sheet.write_string(i, j, text, style)
 
 
 __all__ = ["FORMATS", "csv_text", "latex_text", "markdown_text", "write_table"]
@@ -127,6 +129,7 @@ def write_table(
     label: str | None = None,
     panels: str | None = None,
     math: Math = False,
+    width: float | None = TEXT_WIDTH,
 ) -> Path:
     """Write a table atomically. Its index is written if it has a name.
 
@@ -151,6 +154,9 @@ def write_table(
     math : bool or "all"
         True typesets ``$...$`` in the title and the notes as mathematics, in LaTeX and Markdown;
         "all" does so in headings and cells too. By default a dollar sign is a dollar sign.
+    width : float or None
+        The width of LaTeX's text, in points. A wider table is set smaller, and if need be in parts
+        that each repeat the columns that name the rows. With None it is left as it is.
     """
     if not isinstance(table, pd.DataFrame):
         raise DataError(
@@ -161,6 +167,8 @@ def write_table(
     kind = kind or path.suffix.lower().removeprefix(".")
     if kind not in FORMATS:
         raise DataError(f"{path.name} must end in one of {', '.join(f'.{f}' for f in FORMATS)}.")
+    if width is not None and not (isinstance(width, Real) and width > 0):
+        raise DataError(f"width must be a positive number of points, or None; got {width!r}.")
     if kind == "xlsx":
         with atomic_file(path) as scratch:
             write_workbook(table, scratch, decimals=decimals, title=title, notes=notes)
@@ -169,6 +177,6 @@ def write_table(
         text = csv_text(table, decimals=decimals)
         # Without the byte order mark, Excel takes UTF-8 for the local code page.
         return write_text(path, text, encoding="utf-8" if text.isascii() else "utf-8-sig")
-    typeset = partial(latex_text, label=label) if kind == "tex" else markdown_text
+    typeset = partial(latex_text, label=label, width=width) if kind == "tex" else markdown_text
     text = typeset(table, decimals=decimals, title=title, notes=notes, panels=panels, math=math)
     return write_text(path, text)

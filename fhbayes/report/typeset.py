@@ -2,53 +2,25 @@
 
 from __future__ import annotations
 
-import itertools
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Literal, TypeAlias
 
 import pandas as pd
 
-from fhbayes.errors import DataError
+from fhbayes.errors import DataError, warn
 from fhbayes.report.columns import Column, Decimals, columns_of, printable
+from fhbayes.report.latex_layout import Escape, Page, breakable, lay_out
+from fhbayes.report.latex_letters import SYMBOLS, escape, foreign_letters
 
 Math: TypeAlias = bool | Literal["all"]
-Escape: TypeAlias = Callable[[str], str]
 
-LONG_TABLE_ROWS = 40
-
-_LATEX = str.maketrans(
-    {sign: f"\\{sign}" for sign in "&%$#_{}"}
-    | {sign: f"{{{sign}}}" for sign in "[]*`"}  # At the start of a row, \\ would take [ and *.
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "−": "$-$",
-        "≤": r"$\leq$",
-        "≥": r"$\geq$",
-        "√": r"$\surd$",
-        "Â": r"\^{A}",
-    }
-    | {
-        letter: f"$\\{name}$"
-        for letter, name in zip(
-            "αβγδθνσχ",
-            ("alpha", "beta", "gamma", "delta", "theta", "nu", "sigma", "chi"),
-            strict=True,
-        )
-    }
-    | {digit: f"$_{i}$" for i, digit in enumerate("₀₁₂₃₄₅₆₇₈₉")}
-)
 _MARKDOWN = str.maketrans(
     {sign: f"\\{sign}" for sign in "\\`*[]|"}
     | {"&": "&amp;", "<": "&lt;", ">": "&gt;", "$": "&#36;", "~": "&#126;"}
 )
 # In a formula, LaTeX needs symbols by name, and Markdown no sign of a tag or a column.
-_LATEX_MATH = {code: f"{{{to[1:-1]}}}" for code, to in _LATEX.items() if to[0] == to[-1] == "$"}
+_LATEX_MATH = {ord(sign): f"{{{name}}}" for sign, name in SYMBOLS.items()}
 _MARKDOWN_MATH = str.maketrans({"<": r"\lt ", ">": r"\gt ", "|": r"\vert "})
 
 
@@ -61,32 +33,30 @@ def latex_text(
     label: str | None = None,
     panels: str | None = None,
     math: Math = False,
+    width: float | None = None,
 ) -> str:
-    r"""Return a table for ``\input``. It needs booktabs, and longtable beyond 40 rows."""
-    prose, text = _escapes(_latex, _latex_math, math)
+    r"""Return a table for ``\input``. It needs booktabs, and longtable beyond 40 rows.
+
+    With a `width` in points, a table that is wider is set smaller, and if need be in parts.
+    """
+    prose, text = _escapes(escape, _latex_math, math)
     columns, parts = _panels(columns_of(table, decimals), panels, len(table))
-    cells = list(zip(*(_latex_cells(column, text) for column in columns), strict=True))
-    rows: list[str] = []
-    for heading, members in parts.items():
-        if heading is not None:
-            rows += [r"\addlinespace"] if rows else []
-            rows.append(rf"\multicolumn{{{len(columns)}}}{{l}}{{\textit{{{text(heading)}}}}} \\*")
-        rows += [" & ".join(cells[i]) + r" \\" for i in members]
-    alignment = "".join("r" if c.is_numeric or c.has_errors else "l" for c in columns)
-    head = [r"\toprule", *_latex_headings(columns, text), r"\midrule"]
     key = _latex_label(label, title)
-    caption = [rf"\caption{{{prose(title)}}}{key}"] if title else []
-    remarks = [rf"\par\noindent{{\footnotesize {prose(note)}\par}}" for note in notes]
-    if len(rows) > LONG_TABLE_ROWS:
-        first = [rf"{line} \\" for line in caption] + [*head, r"\endfirsthead"]
-        body = [*first, *head, r"\endhead", r"\bottomrule", r"\endfoot", *rows]
-        lines = [rf"\begin{{longtable}}{{{alignment}}}", *body, r"\end{longtable}", *remarks]
-        return "\n".join([r"% Needs \usepackage{booktabs,longtable}", *lines, ""])
-    lines = [rf"\begin{{tabular}}{{{alignment}}}", *head, *rows, r"\bottomrule", r"\end{tabular}"]
-    lines += [r"\par\smallskip", *remarks] if remarks else []
-    if title:
-        lines = [r"\begin{table}", r"\centering", *caption, r"\smallskip", *lines, r"\end{table}"]
-    return "\n".join([r"% Needs \usepackage{booktabs}", *lines, ""])
+    caption = rf"\caption{{{prose(title)}}}{key}" if title else None
+    page = Page(caption, [breakable(note, prose) for note in map(str, notes)], width)
+    # The index names the rows, or else the first columns of text do.
+    n_keys = sum(name not in (None, panels) for name in table.index.names)
+    n_keys = n_keys or next((j for j, c in enumerate(columns) if c.is_numeric or c.has_errors), 0)
+    source = "\n".join([*lay_out(columns, parts, max(n_keys, 1), text, page), ""])
+    if letters := foreign_letters(source):
+        advice = (
+            f"pdfLaTeX has no font for {', '.join(map(repr, letters[:3]))} in this table. Compile "
+            r"with LuaLaTeX or XeLaTeX, with \usepackage{fontspec} and a \setmainfont that has "
+            "such letters, as the Noto fonts do."
+        )
+        warn(advice)
+        source = source.replace("\n", f"\n% {advice}\n", 1)
+    return source
 
 
 def markdown_text(
@@ -137,42 +107,6 @@ def _panels(
     return columns, parts
 
 
-def _latex_headings(columns: Sequence[Column], text: Escape) -> Iterator[str]:
-    """Yield a row for each level. Neighbours that share a heading have it once, over a rule."""
-    depth = max((len(column.headings) for column in columns), default=1)
-    named = [list(filter(None, column.headings)) for column in columns]
-    stacks = [[""] * (depth - len(headings)) + headings for headings in named]
-    for level in range(1, depth):
-        cells, rules, start = [], [], 1
-        for above, group in itertools.groupby(stack[:level] for stack in stacks):
-            width = len(list(group))
-            if above[-1]:
-                cells.append(rf"\multicolumn{{{width}}}{{c}}{{{text(above[-1])}}}")
-                rules.append(rf"\cmidrule(lr){{{start}-{start + width - 1}}}")
-            else:
-                cells += [""] * width
-            start += width
-        if rules:
-            yield from (" & ".join(cells) + r" \\", " ".join(rules))
-    yield " & ".join(text(stack[-1]) for stack in stacks) + r" \\"
-
-
-def _latex_cells(column: Column, text: Escape) -> list[str]:
-    cells = column.texts(short=True)
-    if column.has_errors:
-        # A short error is padded to the width of the longest, so that the values line up.
-        errors = [cell.partition(" ")[2] for cell in cells]
-        widest = max(errors, key=len)
-        gaps = [widest[1 : 1 + len(widest) - len(error)] if error else "" for error in errors]
-        cells = [
-            cell.replace(" ", rf" \phantom{{{gap}}}") if gap else cell
-            for cell, gap in zip(cells, gaps, strict=True)
-        ]
-    elif not column.is_numeric:
-        return list(map(text, cells))
-    return [f"$-${cell[1:]}" if cell.startswith("-") else cell for cell in cells]
-
-
 def _latex_label(label: str | None, title: str | None) -> str:
     if label is None:
         return ""
@@ -209,10 +143,6 @@ def _escapes(plain: Escape, formula: Escape, math: Math) -> tuple[Escape, Escape
 
 def _one_line(text: str) -> str:
     return " ".join(printable(text).split())
-
-
-def _latex(text: str) -> str:
-    return text.translate(_LATEX)
 
 
 def _latex_math(formula: str) -> str:

@@ -8,7 +8,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from fhbayes.arrays import Array, chunks
 from fhbayes.data import Data
 from fhbayes.errors import ConvergenceWarning, DataError, name_areas, warn
-from fhbayes.model.sampling import has_covariate_errors
+from fhbayes.model.sampling import has_covariate_errors, unit_of
 from fhbayes.results.combinations import without_moments
 from fhbayes.results.fit import Fit
 from fhbayes.results.intervals import implied_variance
@@ -26,6 +26,10 @@ def transform_back(fit: Fit, data: Data) -> Fit:
     a normal law about θ̂. The MSE is the mean of (h(θ) − estimate)² likewise. Where a method
     leaves a direct estimate as it is, so does this.
     """
+    if (unit := unit_of(data)) != 1:
+        estimate = np.where(fit.estimate == data.y, data.direct, unit * fit.estimate)
+        lower, upper, se = unit * np.array([fit.lower, fit.upper, fit.se])
+        return _on_scale(fit, data, estimate, unit**2 * fit.mse, lower=lower, upper=upper, se=se)
     with np.errstate(over="ignore", invalid="ignore"):
         estimate, mse = _from_normal(fit, data) if fit.idata is None else _from_draws(fit, data)
         ends = [data.to_original_scale(end) for end in (fit.lower, fit.upper)]
@@ -41,13 +45,18 @@ def transform_back(fit: Fit, data: Data) -> Fit:
         )
     exact = untouched & (fit.se == 0)
     lower, upper = (np.where(exact, data.direct, end) for end in ends)
+    estimate = np.where(untouched, data.direct, estimate)
+    mse = np.select([exact, untouched], [0.0, data.direct_se**2], mse)
+    return _on_scale(fit, data, estimate, mse, lower=lower, upper=upper)
+
+
+def _on_scale(fit: Fit, data: Data, estimate: Array, mse: Array, **columns: Array) -> Fit:
     return Fit(
         data,
-        np.where(untouched, data.direct, estimate),
-        np.select([exact, untouched], [0.0, data.direct_se**2], mse),
+        estimate,
+        mse,
+        **columns,  # type: ignore[arg-type]
         level=fit.level,
-        lower=lower,
-        upper=upper,
         shrinkage=fit.shrinkage,
         parameters=fit.parameters,
         diagnostics=fit.diagnostics,

@@ -15,7 +15,7 @@ from fhbayes.arrays import Array
 from fhbayes.data import Data
 from fhbayes.data.ids import id_text, without_row_labels
 from fhbayes.errors import DataError, name_areas
-from fhbayes.model import sampling_of
+from fhbayes.model.sampling import bounds_of, unit_of
 from fhbayes.results.intervals import implied_variance, normal_interval, tail_probabilities
 from fhbayes.results.posterior_draws import most_joint_draws
 from fhbayes.streams import Seed, root_seed, stream
@@ -44,7 +44,7 @@ def combination_table(
     """Check `weights`, and label the columns that `rule` gives, as `combine` does."""
     names, matrix = weight_matrix(weights, fit.data, ~np.isnan(fit.estimate))
     columns = rule(fit, matrix, seed_of(fit, rng))
-    if (bounds := sampling_of(fit.data).bounds)[0] == 0:
+    if (bounds := bounds_of(fit.data))[0] == 0:
         # No combination can go beyond that of the areas' own extremes.
         ends = np.array([np.minimum(matrix, 0).sum(axis=1), np.maximum(matrix, 0).sum(axis=1)])
         ends *= np.where(ends == 0, 1.0, bounds[1])
@@ -54,6 +54,8 @@ def combination_table(
 
 def combine(fit: Fit, matrix: Array, seed: int) -> Columns:
     """Estimate the combinations in the rows of `matrix`: by the method's own rule, or by draws."""
+    if fit.model_scale is not None and (unit := unit_of(fit.data)) != 1:
+        return combine(fit.model_scale, unit * matrix, seed)
     if fit.model_scale is None and (own := getattr(fit.method, "combine", None)):
         return own(fit, matrix, stream(seed, "combine"))
     return combine_draws(fit, matrix, seed)

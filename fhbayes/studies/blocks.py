@@ -215,6 +215,9 @@ class Task:
                 if (n := min(self.n_replicates[label] - first, len(batch.y))) > 0:
                     share = batches.setdefault(n, replace(batch, y=batch.y[:n], cache={}))
                     outcome = _fit(method, share, drawn.truth[:n], reml_zero[:n], self.level)
+                    if (unit := getattr(self.scenario, "unit", 1.0)) != 1:
+                        units = [[unit ** (1 + (name == "mse"))] for name in AREA_COLUMNS]
+                        outcome = outcome._replace(areas=outcome.areas * units)
                     if drawn.effects is not None:
                         outcome = outcome._replace(effects=drawn.effects[:n])
                     sizes = getattr(drawn.data, "n", None)

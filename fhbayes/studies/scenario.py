@@ -23,6 +23,7 @@ from fhbayes.errors import DataError, DataWarning, Unavailable, check_count, nam
 from fhbayes.limits import check_table_size
 from fhbayes.model import Model, Structure, resolve_structure, sampling_of
 from fhbayes.model.estimated_variances import EstimatedVariances
+from fhbayes.model.sampling import unit_of
 from fhbayes.model.structures import INDEPENDENT, VARIANCE, sample_effects, structure_name
 from fhbayes.registry import digest
 from fhbayes.results import Batch
@@ -40,6 +41,9 @@ class ModelScenario:
     ----------
     model : Model
         What is simulated. Its `values` are the true parameters.
+    unit : float
+        What the simulated values are multiplied by when they are scored: 100 for counts that were
+        given in percent.
     """
 
     model: Model
@@ -51,6 +55,7 @@ class ModelScenario:
     groups: Any
     structure: Any
     mean: Any
+    unit: float
     _true: dict[str, float]
 
     def __init__(
@@ -86,6 +91,7 @@ class ModelScenario:
             beta=beta,
             mean=mean,
             groups=area_groups(groups, data),
+            unit=unit_of(data),
             _true=true,
         )
 
@@ -95,6 +101,8 @@ class ModelScenario:
         found |= {"effects": self.effects, "errors": self.errors, "beta": self.beta}
         if self.mean is not None:
             found["mean"] = self.mean
+        if self.unit != 1:
+            found["unit"] = self.unit
         if registry.name_of(self.structure):
             found |= {"structure": self.structure, "relations": relations_of(self.data).numbers()}
         elif self.structure is not None:

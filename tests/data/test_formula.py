@@ -101,7 +101,12 @@ def test_anything_else_is_refused_on_a_command(term):
         ("log(y) ~ x", "transform="),
         ("y ~ log(x - 1)", r"'log\(x - 1\)' has no finite value .*'01003'"),
         ("y ~ log(region)", "'Nörd' is not a number"),
-        ("y ~ factor(region)", r"C\(column\)"),
+        ("y ~ factor(region, levels=x)", r"C\(column\)"),
+        ("y ~ relevel(region, ref='West')", "contr.treatment"),
+        ("y ~ x + offset(log(n))", "no offsets"),
+        ("y ~ ns(x, 3)", r"cr\(x, df=4\)"),
+        ("y ~ x + (x || region/n)", "area='region'.* no random slopes.* clusters='n'"),
+        ("y ~ I(region %in% c('West'))", "x == 'a'"),
         ("y ~ C(area)", "each of the 24 rows has its own"),
         ("y ~ " + "*".join(f"x{j}" for j in range(30)), "terms; the limit"),
         (None, "must be text"),
@@ -210,3 +215,29 @@ def test_a_spline_that_needs_all_its_columns_keeps_them(terms):
 def test_splines_work_beside_each_other_and_beside_categories():
     assert area_data(formula="y ~ 0 + cr(x, df=4) + cr(n, df=3)").design.p == 6
     assert area_data(formula="y ~ cr(x, df=3) * C(region)").design.p == 9
+
+
+@pytest.mark.parametrize(
+    ("from_r", "ours"),
+    [
+        ("as.factor(n > 0) + x", None),
+        ("as.factor(region) * x", "C(region) * x"),
+        ("factor( region ) + as.numeric(x)", "C(region) + x"),
+        ("as.factor(`region`) + poly(x, 2, raw = TRUE)", "C(region) + x + I(x**2)"),
+    ],
+)
+def test_the_conversions_of_r_work_or_say_what_to_write(from_r, ours):
+    if ours is None:
+        with pytest.raises(fb.DataError, match=r"Write C\(column\)"):
+            area_data(formula=f"y ~ {from_r}")
+        return
+    fb.check_formula(f"y ~ {from_r}")
+    np.testing.assert_allclose(*(area_data(formula=f"y ~ {x}").X for x in (from_r, ours)))
+
+
+def test_a_function_of_the_users_own_may_be_called_factor():
+    def factor(x):
+        return 2 * x
+
+    data = fb.AreaData(districts(), "y ~ factor(x)", se="se")
+    np.testing.assert_array_equal(data.X[:, 1], factor(districts()["x"]))

@@ -9,8 +9,13 @@ import pytest
 import fhbayes as fb
 from tests.shared import AREA_LEVEL, SHARED, reference, reference_data, shared_path
 
-LISTING = SHARED / "inputs" / "cases.json"
-CASES = json.loads(LISTING.read_text(encoding="utf-8")) if LISTING.exists() else [{"file": "none"}]
+
+def listed(folder):
+    path = SHARED / folder / "cases.json"
+    return json.loads(path.read_text(encoding="utf-8")) if path.exists() else [{"file": "none"}]
+
+
+CASES = listed("inputs")
 
 
 def fitted(case):
@@ -42,6 +47,36 @@ def test_case(case):
         np.testing.assert_allclose(areas["estimate"][clean.index], clean["estimate"], rtol=1e-9)
     for word in case["mentions"]:
         assert word.lower() in message.lower()
+
+
+def outcome_of(build):
+    """Return what became of reading, with the message and the data."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            data = build()
+        except fb.DataError as error:
+            return "error", str(error), None
+    return "warning" if caught else "fits", " ".join(str(w.message) for w in caught), data
+
+
+@pytest.mark.filterwarnings("ignore::fhbayes.FHBayesWarning")
+@pytest.mark.parametrize("case", listed("inputs_2"), ids=lambda case: case["file"])
+def test_case_of_the_second_set(case):
+    path = shared_path("inputs_2", case["file"])
+    kind, options = fb.UnitData if case["data"] == "unit" else fb.AreaData, dict(case["options"])
+    if "population" in options:
+        options["population"] = path.with_name(options["population"])
+    outcome, message, data = outcome_of(lambda: kind(path, case["formula"], **options))
+    # The variance function says which errors it took for 0.
+    also = [*case["also"], *["warning"] * (options.get("smooth") == "gvf")]
+    assert outcome in [case["expect"].replace("same", "fits"), *also], message
+    for word in case["mentions"] if message else ():
+        assert word.lower() in message.lower()
+    if data is not None and case["estimates"]:
+        areas = fb.fit(data, "reml").areas
+        assert areas["estimate"].to_dict() == pytest.approx(case["estimates"], rel=1e-6)
+        assert list(areas.index[~areas["sampled"]]) == case["unsampled"]
 
 
 @pytest.mark.parametrize("name", AREA_LEVEL)

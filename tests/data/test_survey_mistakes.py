@@ -133,7 +133,7 @@ def test_a_column_that_varies_within_areas_is_refused():
     assert not {"name", "w"} & set(fit.data.to_area_data().frame)
 
 
-@pytest.mark.parametrize(("yes", "no"), [("Yes", "No"), ("TRUE", "FALSE"), (2, 1)])
+@pytest.mark.parametrize(("yes", "no"), [("Yes", "No"), ("poor", "other"), (2, 1)])
 def test_the_remedy_for_a_response_of_answers_works(yes, no, tmp_path):
     table, path = census(), tmp_path / "sample.csv"
     sample = drawn(table)

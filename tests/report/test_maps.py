@@ -98,3 +98,44 @@ def test_land_across_the_date_line_is_drawn_in_one_piece(fit):
 def test_bad_maps_are_refused(fit, geojson, options, message):
     with pytest.raises(fb.DataError, match=message):
         draw(fit, geojson, **options)
+
+
+def test_a_features_own_id_is_not_hidden_by_a_property_of_that_name(fit):
+    geojson = squares(list("abcd"))
+    for k, (feature, area) in enumerate(zip(geojson["features"], IDS[::-1], strict=True)):
+        feature["id"], feature["properties"]["id"] = area, k
+    for key in (None, "id", "feature.id"):
+        np.testing.assert_array_equal(values(draw(fit, geojson, key=key)), [16, 9, 4, 1])
+    for feature, area in zip(geojson["features"], IDS, strict=True):
+        feature["properties"]["id"] = area
+    with pytest.raises(fb.DataError, match=r"feature\.id or properties\.id"):
+        draw(fit, geojson)
+    np.testing.assert_array_equal(values(draw(fit, geojson, key="properties.id")), [1, 4, 9, 16])
+
+
+def test_a_counter_of_rows_does_not_win_as_the_key():
+    table = pd.DataFrame({"id": [1, 2, 3, 4], "y": [1.0, 4.0, 9.0, 16.0], "se": 1.0})
+    fit = fb.fit(fb.AreaData(table, "y ~ 1", area="id", se="se"), "direct")
+    geojson = squares([3, 1, 7, 2])
+    for k, feature in enumerate(geojson["features"], start=1):
+        feature["properties"]["OBJECTID"] = k
+    with pytest.raises(fb.DataError, match="Both 'OBJECTID' and 'name'"):
+        draw(fit, geojson)
+    for feature in geojson["features"]:
+        del feature["properties"]["name"]
+    with pytest.warns(fb.DataWarning, match="counts the features"):
+        draw(fit, geojson)
+
+
+@pytest.mark.parametrize("ends", [(-5, 5), (170, 180)], ids=["Greenwich", "the whole country"])
+def test_a_polygon_without_an_area_does_not_hide_the_map(fit, ends):
+    geojson = squares([*IDS, "other"])
+    spans = [(178, 179), (179, 180), (-180, -179), (-179, -178), ends]
+    for feature, (west, east) in zip(geojson["features"], spans, strict=True):
+        feature["geometry"]["coordinates"] = [[[west, 60], [east, 60], [east, 61], [west, 61]]]
+    ax = draw(fit, geojson)
+    canvas = FigureCanvasAgg(ax.figure)
+    canvas.draw()
+    x, y = ax.transData.transform((178.5, 60.5)).astype(int)
+    assert np.ptp(np.asarray(canvas.buffer_rgba())[::-1][y, x, :3]) > 50
+    assert max(np.ptp(path.vertices[:, 0]) for path in ax.collections[0].get_paths()) == 10

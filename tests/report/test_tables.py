@@ -5,6 +5,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from python_calamine import CalamineWorkbook
 
 import fhbayes as fb
 from fhbayes.report.tables import csv_text, latex_text, markdown_text, write_table
@@ -37,6 +38,42 @@ def test_excel_holds_text_as_text_and_numbers_as_numbers(tmp_path):
     assert list(sheet.values) == [("=name", "x"), ("=1+1", 1.25), ("#N/A", None), ("ab", "inf")]
     assert {cell.data_type for cell in sheet["A"]} == {"s"}
     assert sheet["B2"].number_format == "0.0"
+
+
+def test_another_library_reads_a_workbook_back_as_it_was(tmp_path):
+    texts = [
+        "A_x0042_C",
+        "_x005F_",
+        "<r>a</r>",
+        " Đà Nẵng ",
+        "a\nb",
+        "01001",
+        "http://x",
+        *FORMULAS,
+    ]
+    ids = 10**17 + np.arange(len(texts)) * 7
+    table = pd.DataFrame(
+        {"_x0041_": texts, "n": 3, "x": -1 / 8, "flag": True}, pd.Index(ids, name="id")
+    )
+    path = write_table(table, tmp_path / "t.xlsx", title="A_x0042_C", notes=["=1"])
+    book = CalamineWorkbook.from_path(path)
+    assert book.get_sheet_by_name("Table").to_python() == [
+        ["id", *table],
+        *([str(area), text, 3, -1 / 8, True] for area, text in zip(ids, texts, strict=True)),
+    ]
+    assert book.get_sheet_by_name("Notes").to_python() == [["A_x0042_C"], ["=1"]]
+    assert openpyxl.load_workbook(path).active["B2"].value == texts[0]
+
+
+@pytest.mark.parametrize(
+    ("shape", "cell", "message"),
+    [((2**20, 1), 0, "rows"), ((1, 16_385), 0, "columns"), ((1, 1), "x" * 32_768, "characters")],
+    ids=["rows", "columns", "characters"],
+)
+def test_more_than_excel_holds_is_refused(tmp_path, shape, cell, message):
+    with pytest.raises(fb.DataError, match=f"Excel holds [0-9,]+ {message}"):
+        write_table(pd.DataFrame(np.full(shape, cell)), tmp_path / "t.xlsx")
+    assert not list(tmp_path.iterdir())
 
 
 def test_latex_escapes_every_special_character():

@@ -122,7 +122,11 @@ class Figure:
 def draw(result: Result | Audit, kind: str, words: tuple[str, str], **options: Any) -> Figure:
     """Draw one plot in matplotlib's default style, whatever the user's is."""
     image, (title, caption) = io.BytesIO(), words
-    with matplotlib.style.context(["default", _SVG]), style.detached(), warnings.catch_warnings():
+    with (
+        matplotlib.style.context(["default", _SVG]),
+        style.for_browser(),
+        warnings.catch_warnings(),
+    ):
         # The browser finds a font for any script; matplotlib only measures the text.
         warnings.filterwarnings("ignore", r"Glyph \d+|Matplotlib currently does not support")
         if kind == "intervals" and not isinstance(result, Audit):

@@ -117,6 +117,15 @@ def methods(analysis: Sensitivity) -> list[Block]:
     return [*models, described, *benchmarked, _analysis(analysis)]
 
 
+def reading(data: Data) -> list[Block]:
+    """Tell how the data's file was read: in brief, and then for each column that is used."""
+    if (account := getattr(data, "reading", None)) is None or not (brief := account.brief()):
+        return []
+    columns = account.columns
+    used = columns[columns.pop("used")].rename(columns={"read_as": "read as"})
+    return [Heading("How the data were read"), brief, used]
+
+
 def _models(analysis: Sensitivity) -> list[str]:
     """Describe each model that the fits declare; where there are several, say whose it is."""
     labels: dict[str, list[str]] = {}

@@ -101,7 +101,7 @@ def write_html(
             diagnostic_figures=checks or figures.draw_all(result, figures.AREA_PLOTS),
             audit=audit_blocks,
             audit_figures=figures.draw_all(audit, figures.AUDIT_PLOTS) if audit else [],
-            methods=methods,
+            methods=methods + sections.reading(analysis.data),
             references=cited(html.unescape(blocks_html(methods))),
             command=command or python_recipe(result, path.name, audit),
             version=version("fhbayes"),

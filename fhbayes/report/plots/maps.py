@@ -56,8 +56,9 @@ def plot_map(
         raise DataError(f"There is no column {column!r}. Choose from: {', '.join(numeric)}.")
     features = read_features(geojson)
     positions = match_areas(features, table.index, key)
-    paths = [_path(rings(feature["geometry"])) for feature in features]
-    aspect = _frame(paths, positions >= 0)
+    outlines = [rings(feature["geometry"]) for feature in features]
+    aspect = _frame(outlines, positions >= 0)
+    paths = list(map(_path, outlines))
 
     corners = np.concatenate([paths[i].vertices for i in np.flatnonzero(positions >= 0)])
     width, height = np.ptp(corners, axis=0) * (1, aspect)
@@ -74,6 +75,10 @@ def plot_map(
         edges = PathCollection([p for p, on in zip(paths, flagged, strict=True) if on], fc="none")
         edges.set(ec=style.VERMILION, lw=0.5 if many else 1.4, transform=ax.transData)
         ax.add_collection(edges, autolim=False).set_rasterized(shapes.get_rasterized())
+    if (blank := ~np.isfinite(values)).any():  # They go below, as one may be the whole country.
+        rest = PathCollection([p for p, on in zip(paths, blank, strict=True) if on], fc=style.FAINT)
+        rest.set(ec="white", lw=shapes.get_linewidth(), transform=ax.transData, zorder=0.5)
+        ax.add_collection(rest, autolim=False).set_rasterized(shapes.get_rasterized())
     ax.update_datalim(corners)
     ax.margins(0.01)
     ax.autoscale_view()
@@ -98,21 +103,23 @@ def _path(outline: list[Array]) -> Path:
     return Path.make_compound_path(*closed)
 
 
-def _frame(paths: list[Path], matched: Array) -> float:
+def _frame(outlines: list[list[Array]], matched: Array) -> float:
     """Return the aspect of the map; in degrees, also rejoin land that the date line cuts."""
-    x, y = np.concatenate([paths[i].vertices for i in np.flatnonzero(matched)]).T
+    x, y = np.concatenate([ring for i in np.flatnonzero(matched) for ring in outlines[i]]).T
     if np.abs(x).max() > 180.001 or np.abs(y).max() > 90.001:
         return 1.0
     if np.ptp(x % 360) < np.ptp(x) - 90:
-        for path in paths:
-            np.asarray(path.vertices)[:, 0] %= 360
+        for east in (ring[:, 0] for outline in outlines for ring in outline):
+            # A ring moves whole, or one that Greenwich cuts would be stretched round the world.
+            if np.ptp(east % 360) <= np.ptp(east) + 1e-9 and np.ptp(east % 360) < 180:
+                east %= 360
     return 1 / np.cos(np.radians(min(abs(np.median(y)), 80)))
 
 
 def _colours(values: Array, centre: float | None) -> tuple[Any, Normalize]:
     """Return a sequential scale, or one that diverges from the value that means no change."""
     finite = values[np.isfinite(values)]
-    colours = colormaps["viridis" if centre is None else "PuOr_r"].with_extremes(bad=style.FAINT)
+    colours = colormaps["viridis" if centre is None else "PuOr_r"].with_extremes(bad="none")
     if centre is None:
         return colours, Normalize(finite.min(), finite.max()) if finite.size else Normalize(0, 1)
     reach = np.abs(finite - centre).max(initial=1e-3)

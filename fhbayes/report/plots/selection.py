@@ -44,7 +44,7 @@ def plot_of(*result_types: type) -> Callable[[Plot], Plot]:
                 raise DataError(
                     f"{function.__name__} draws a {kinds}, not {type(result).__name__}."
                 )
-            return function(*arguments, **options)
+            return style.with_fonts(function)(*arguments, **options)
 
         return cast(Plot, checked)
 

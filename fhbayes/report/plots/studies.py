@@ -152,6 +152,7 @@ def plot_zip(
     return ax
 
 
+@style.with_fonts
 def draw_panels(
     study: Study,
     kind: str = "effect",

@@ -1,0 +1,119 @@
+"""Rows of a published table that are no small areas, but sums of them: a nation, or its states.
+
+The mean of k areas is about as precise as all of them together, and lies among them. Small areas
+can be so by chance, so a row is doubted only if its id, its name or its place says so too.
+"""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from fhbayes.arrays import Array
+from fhbayes.errors import DataWarning, warn
+from fhbayes.reading import Table
+from fhbayes.reading.cells import as_text
+
+_NAME = (
+    r"(?:(?:grand |sub-?|state |national )?totals?|all (?:areas|counties|districts|regions|states"
+    r"|provinces|municipalities|local authorities)|national|nationwide|statewide|overall|ensemble"
+    r"|whole country|(?:ins)?gesamt|totaal|totale|totalt|riket)(?: ?[:,(].*)?|.{2,40}[ ,]total"
+    r"|total .{2,40}"
+)
+_EDGE = 3
+"""The nation, a part of it and a state may all stand before the first area."""
+
+
+def warn_of_aggregates(table: Table, y: Array, D: Array) -> None:
+    """Warn of the rows that seem to sum up other rows. A panel is judged by its fullest period."""
+    rows = np.flatnonzero(~np.isnan(y) & ~np.isnan(D))
+    if table.time is not None:
+        periods = table.ids.codes[1][rows]
+        rows = rows[periods == np.bincount(periods).argmax()]
+    if len(rows) < 5 or (table.key is None and not table.from_file and table.ids.dtype.kind == "i"):
+        return
+    ids = as_text(pd.Series(table.ids.get_level_values(0)[rows]))
+    y, D = y[rows], D[rows]
+    found = ids.str.fullmatch(_NAME, case=False).to_numpy(bool) | _by_code(ids, y, D)
+    found |= _named(table, rows, D)
+    found |= _by_place(y, D, found)
+    if found.any():
+        marked = np.isin(np.arange(len(table)), rows[found])
+        warn(
+            f"The table seems to hold sums of its other rows, such as a nation or a state: "
+            f"{table.where(marked)}. Fitted as small areas, they count the same sample twice and "
+            "distort the model. If so, delete those rows, or keep the others with where (--where "
+            "on a command).",
+            DataWarning,
+        )
+
+
+def _sums_up(y: float, D: float, parts: Array, variances: Array, slack: float) -> bool:
+    """Tell whether an estimate could be a weighted mean of its `parts`, of which few are exact."""
+    variances = variances[variances > 0]
+    if len(variances) < 2 or not parts.min() <= y <= parts.max():
+        return False
+    return bool(D * np.sum(1 / variances) <= slack and np.quantile(variances, 0.25) > D)
+
+
+def _by_code(ids: pd.Series, y: Array, D: Array) -> Array:
+    """Mark codes such as 06000 or "06" beside 06001, if most of their kind sum up their parts."""
+    found = np.zeros(len(ids), dtype=bool)
+    # The US Census Bureau writes the level before "US", and the code after it.
+    ids = ids.str.replace(r"^\d{7}US", "US", regex=True)
+    widths = ids.str.len().to_numpy(int)
+    zeros = ids.str.fullmatch(r"0+|.*000?").to_numpy(bool)
+    if not (zeros.any() or np.ptp(widths)) or not ids.str.fullmatch(r"[A-Z]*[\d.-]*\w?").all():
+        return found
+    numbers = pd.to_numeric(ids.str.replace(r"\D", "", regex=True).astype(object), errors="coerce")
+    if numbers.max() - numbers.min() < 3 * len(ids) and numbers.is_unique and numbers.min() < 10:
+        return found  # The ids count the rows.
+    codes = ids.to_numpy(str)
+    if digits := ids.str.isdecimal().all():
+        # A spreadsheet takes off a leading zero.
+        codes = np.where(widths == widths.max() - 1, np.char.add("0", codes), codes)
+        widths = np.char.str_len(codes)
+    order = np.argsort(codes)
+    ordered, kinds = codes[order], dict[tuple[int, int], list[tuple[int, bool]]]()
+    for i in np.flatnonzero(zeros | (widths < widths.max()))[:5000]:
+        stem = code = str(codes[i])
+        if widths[i] == widths.max() or (digits and not code.strip("0")):
+            stem = "" if not code.strip("0") else re.sub("000?$", "", code)
+        first, last = np.searchsorted(ordered, [stem, stem + "\U0010ffff"])
+        parts = order[first:last]
+        parts = parts[(parts != i) & ~zeros[parts] & (widths[parts] == widths.max())]
+        if len(parts) >= 2:
+            passed = _sums_up(y[i], D[i], y[parts], D[parts], max(8, len(parts) / 4))
+            kinds.setdefault((len(code), len(stem)), []).append((int(i), passed))
+    for members in kinds.values():
+        if 2 * sum(passed for _, passed in members) > len(members):
+            found[[i for i, _ in members]] = True
+    return found
+
+
+def _named(table: Table, rows: Array, D: Array) -> Array:
+    """Mark the rows at either end that are more precise than most, and are named as a total."""
+    found = np.zeros(len(rows), dtype=bool)
+    ends = np.r_[:_EDGE, len(rows) - _EDGE : len(rows)]
+    for i in ends[D[ends] < np.quantile(D, 0.1)]:
+        for j, cell in enumerate(table.cells.iloc[rows[i], :50]):
+            if isinstance(cell, str) and re.fullmatch(_NAME, cell.strip(), re.IGNORECASE):
+                found[i] |= (table.cells.iloc[rows, j] == cell).sum() == 1
+    return found
+
+
+def _by_place(y: Array, D: Array, known: Array) -> Array:
+    """Mark the rows at either end that are as precise as all the others, and near their mean."""
+    found = np.zeros(len(y), dtype=bool)
+    for end in (np.arange(len(y)), np.arange(len(y))[::-1]):
+        for size in range(_EDGE, 0, -1):
+            own, others = end[:size], end[size:][~known[end[size:]]]
+            if len(others) < 10 or (D[own] == 0).all():
+                continue
+            parts, i = y[others], own[-1]
+            is_total = _sums_up(y[i], D[i], parts, D[others], 2.5) and D[i] < D[others].min()
+            if is_total and D[own].max() <= D[i] and abs(y[i] - parts.mean()) < 0.75 * parts.std():
+                found[own] = True
+    return found

@@ -1,0 +1,89 @@
+"""One area or category that is spelt in two ways."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from fhbayes.arrays import Array
+from fhbayes.errors import DataError, DataWarning, warn
+from fhbayes.reading import Table
+from fhbayes.reading.cells import as_text
+
+_MARKUP = re.compile(r"</?[a-z]+/?>|&nbsp;|\*\*|\x1b\[[\d;]*m")
+_MOST_NAMES = 20_000
+
+
+def plain_spelling(label: str) -> str:
+    """Reduce a label to what tells it from others: not case, spacing, markup or a full stop."""
+    plain = unicodedata.normalize("NFKC", _MARKUP.sub(" ", label)).casefold()
+    return " ".join(plain.rstrip(".").split())
+
+
+def check_spelling(table: Table) -> None:
+    """Refuse, or doubt, an id that seems a misspelling of another, where areas have many rows.
+
+    Ids that differ only in case or spacing are refused in a file. Others get a warning: those that
+    differ in accents, punctuation or leading zeros, and a rare one that is one letter off.
+    """
+    ids = table.ids.get_level_values(0)
+    if table.key is None or ids.dtype.kind in "iuf":
+        return
+    codes, distinct = ids.factorize()
+    merged, names = as_text(pd.Series(distinct)).factorize()
+    if len(names) > _MOST_NAMES:
+        return
+    codes = merged[codes]
+    counts = np.bincount(codes)
+    periods = None if table.time is None else table.ids.codes[1]
+    for twins in _alike(names, counts, 3 if periods is None else 1):
+        rare, usual = sorted(twins, key=lambda j: counts[j])
+        same = plain_spelling(names[rare]) == plain_spelling(names[usual])
+        few = counts[rare] <= max(2, counts[usual] / 4)
+        if periods is not None:  # Two ids in one period are two areas.
+            if np.isin(periods[codes == rare], periods[codes == usual]).any():
+                continue
+        elif not (same or few or _bare(names[rare]).isdecimal()):
+            continue
+        message = (
+            f"Column {table.key!r} has the ids {names[usual]!r} and {names[rare]!r}, which differ "
+            f"only in spelling: see {table.where(codes == rare)}. Each counts as an area. Spell "
+            "them alike if they are one."
+        )
+        if same and few and table.from_file:
+            raise DataError(message)
+        warn(message, DataWarning)
+        return
+
+
+def _alike(names: Iterable[str], counts: Array, usual_count: int) -> Iterator[tuple[int, int]]:
+    """Yield the positions of pairs of names that may be one, the surest first."""
+    bare, seen = list(map(_bare, names)), dict[str, int]()
+    for j, name in enumerate(bare):
+        if seen.setdefault(name, j) != j and (len(name) > 2 or name.isdecimal()):
+            yield seen[name], j
+    lone = {x: j for j in np.flatnonzero(counts == 1).tolist() for x in _shortened(bare[j])}
+    for j in np.flatnonzero(counts >= usual_count).tolist() if lone else ():
+        yield from ((j, lone[x]) for x in _shortened(bare[j]) if lone.get(x, j) != j)
+
+
+def _bare(name: str) -> str:
+    if number := re.fullmatch(r"0*(\d+?)(?:\.0+)?", name):
+        return number[1]
+    letters = unicodedata.normalize("NFKD", plain_spelling(name))
+    letters = re.sub(r"[\u0300-\u036f'’]", "", letters)
+    return " ".join(re.sub(r"(?<!\d)[-_.,*†]|[-_.,*†](?!\d)", " ", letters).split())
+
+
+def _shortened(name: str) -> Iterator[str]:
+    """Yield a name, and what is left if one letter but the first of a long word is dropped."""
+    if len(name) > 2:
+        yield name.replace(" ", "") if name.replace(" ", "").isalpha() else name
+    for word in re.finditer(r"\b[a-z]{6,30}\b", name[:100]):
+        for j in range(word.start() + 1, word.end()):
+            short = name[:j] + name[j + 1 :]
+            yield short.replace(" ", "") if short.replace(" ", "").isalpha() else short
