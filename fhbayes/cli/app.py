@@ -15,7 +15,7 @@ import typer
 
 import fhbayes
 from fhbayes.cli import analyses, studies
-from fhbayes.cli.output import ARGUMENTS, show
+from fhbayes.cli.output import ARGUMENTS, PREFACE, show
 from fhbayes.errors import DataError, FHBayesWarning
 
 BAD_INPUT = 2
@@ -42,6 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail("There is not enough memory. Use fewer areas, draws or methods.")
     finally:
         ARGUMENTS.reset(token)
+        PREFACE.set("")
     return 0
 
 

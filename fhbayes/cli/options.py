@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any, cast, get_type_hints
 
 import typer
 
-from fhbayes.cli.output import show
+from fhbayes.cli.output import PREFACE
 from fhbayes.errors import DataError
 
 if TYPE_CHECKING:
@@ -186,8 +186,7 @@ class DataOptions:
     def load(self) -> AreaData | UnitData:
         """Read the data, and say how. The formula may hold only columns and listed functions."""
         read = self._read()
-        if brief := read.reading.brief():
-            show(f"{textwrap.fill(brief, 100, break_on_hyphens=False)}\n")
+        PREFACE.set(textwrap.fill(read.reading.brief(), 100, break_on_hyphens=False))
         if not self.to_area_data:
             return read
         return cast("UnitData", read).to_area_data(**self._given((*_SCALE, "pooled")))

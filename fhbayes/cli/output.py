@@ -15,10 +15,15 @@ from fhbayes.errors import DataError
 
 ARGUMENTS: ContextVar[list[str]] = ContextVar("arguments")
 """The words of the command that is running."""
+PREFACE: ContextVar[str] = ContextVar("preface", default="")
+"""What goes before the first result, so that a command that fails prints its error alone."""
 
 
 def show(text: object, *, error: bool = False) -> None:
     """Print text as it is, but for control characters and what the terminal cannot encode."""
+    if not error and (preface := PREFACE.get()):
+        text = f"{preface}\n\n{text}"
+        PREFACE.set("")
     stream = sys.stderr if error else sys.stdout
     if stream.encoding == "ascii" and hasattr(stream, "reconfigure"):
         stream.reconfigure(encoding="utf-8")  # The C locale, as under cron, means "not set".
