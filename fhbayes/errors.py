@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Real
 from types import FrameType
 
@@ -69,10 +69,26 @@ def name_areas(ids: Iterable[object], most: int = 5) -> str:
     return f"area {shown}" if len(listed) == 1 else f"areas {shown}"
 
 
-def _quoted(area: object) -> str:
+def area_name(area: object, write: Callable[[object], str] = str) -> str:
+    """Write an id as text. That of a panel's row is a pair of area and period.
+
+    Examples
+    --------
+    >>> area_name(("Ohio", 2019))
+    'Ohio in 2019'
+    """
     if isinstance(area, tuple) and len(area) == 2:
-        return f"{str(area[0])!r} in {str(area[1]).removesuffix(' 00:00:00')}"
-    return repr(str(area))
+        return f"{write(area[0])} in {period_name(area[1])}"
+    return write(area)
+
+
+def period_name(period: object) -> str:
+    """Write a period as text, and a date without its time of day."""
+    return str(period).removesuffix(" 00:00:00")
+
+
+def _quoted(area: object) -> str:
+    return area_name(area, lambda part: repr(str(part)))
 
 
 def check_level(level: float, name: str = "level") -> float:

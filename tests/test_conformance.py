@@ -3,6 +3,7 @@
 A new part needs no test here, except that a sampling model needs its example in `EXAMPLES`.
 """
 
+import html
 import itertools
 import pickle
 import shlex
@@ -30,9 +31,12 @@ EXAMPLES["indicator-units"] = {"population": "census.csv", "transform": "log"}
 EXAMPLES["indicator-units"] |= {"indicator": "head-count", "line": 21.0}
 EXAMPLES["estimated"] = {"se": "se", "df": "n - 1", "n": "n"}
 EXAMPLES["measured"] = {"se": "se", "covariate_variances": {"x": "var_x"}}
+EXAMPLES["correlated"] = {"se": "se", "error_correlation": 0.3}
 """The keywords that turn the tables of `tables` into data of each sampling model."""
+RELATIONS = {"region": "region", "neighbours": "neighbours.csv", "period": "year"}
 
 STRUCTURES = {word: registry.load(name)() for name, word in registry.words("structure").items()}
+STRUCTURES["rao-yu-sar"] = fb.RaoYu(space=fb.SAR())
 STRUCTURES["own"] = Decay(np.arange(N_AREAS))
 FAMILIES = {word: registry.load(name) for name, word in registry.words("family").items()}
 TRUTHS = {word: kind for word, kind in FAMILIES.items() if kind.has_variance}
@@ -44,12 +48,15 @@ def refused(sampling, structure, family, label):
     """Say which methods have no engine. They must name the nearest model that has one."""
     if sampling == "binomial-units" and label == "bayes" and family in ("spike", "horseshoe"):
         return True
-    sampling = "known" if sampling in ("estimated", "measured", "binomial", "poisson") else sampling
-    return (
-        structure == "own"
-        and (sampling != "known" or label == "bayes")
-        and (label != "bayes" or family != "normal" or sampling != "known")
-    )
+    if "units" in sampling:
+        return structure != "independent"
+    if label != "bayes":
+        return False
+    if structure == "own":
+        return family != "normal"
+    if family in ("spike", "horseshoe"):
+        return structure != "independent" or sampling == "correlated"
+    return "sar" in structure and FAMILIES[family]().lower_bound is not None
 
 
 def tables():
@@ -65,7 +72,26 @@ def tables():
     return areas.assign(y=by_area.mean(), se=by_area.sem(), n=6), records, areas
 
 
-def write(sampling, folder):
+def needs(sampling, structure):
+    """Return the relations that the data must have. Records can have none."""
+    own = set(getattr(STRUCTURES[structure], "needs", ())) if "units" not in sampling else set()
+    return frozenset(own | ({"period"} if sampling == "correlated" else set()))
+
+
+def related(estimates, relations, folder):
+    """Put the areas on a line and in three regions; in a panel, four areas have three years."""
+    table = estimates.assign(year=2020 + estimates["area"] % 3)
+    if "period" in relations:
+        table["area"] //= 3
+    line = np.arange(table["area"].max())
+    pd.DataFrame({"from": line, "to": line + 1}).to_csv(folder / "neighbours.csv", index=False)
+    options = {name.replace("period", "time"): RELATIONS[name] for name in relations}
+    if "neighbours" in options:
+        options["neighbours"] = folder / options["neighbours"]
+    return table.assign(region=3 * table["area"] // (len(line) + 1)), options
+
+
+def write(sampling, relations, folder):
     """Write the example's files; return the data and the same as a command's arguments."""
     estimates, records, population = tables()
     options = {"area": "area"} | EXAMPLES[sampling]
@@ -79,12 +105,16 @@ def write(sampling, folder):
     if is_records := "population" in options:
         options["population"] = folder / options["population"]
         population.to_csv(options["population"], index=False)
+    estimates, keywords = related(estimates, relations, folder)
+    options |= keywords
     estimates["var_x"] = np.linspace(0, 0.1, len(estimates))
     (records if is_records else estimates).to_csv(folder / "data.csv", index=False)
     data = (fb.UnitData if is_records else fb.AreaData)(folder / "data.csv", "y ~ x", **options)
     if options.pop("covariate_variances", None):
         options["covariate-variances"] = "x=var_x"
-    words = (word for name, value in options.items() for word in (f"--{name}", value))
+    words = (
+        word for name, value in options.items() for word in (f"--{name.replace('_', '-')}", value)
+    )
     return data, [folder / "data.csv", "--formula", "y ~ x", *words]
 
 
@@ -99,7 +129,11 @@ def methods_for(structure, family):
 
 @pytest.fixture(scope="module")
 def example(tmp_path_factory):
-    return cache(lambda sampling: write(sampling, tmp_path_factory.mktemp(sampling)))
+    @cache
+    def made(sampling, relations):
+        return write(sampling, relations, tmp_path_factory.mktemp(sampling))
+
+    return lambda sampling, structure="independent": made(sampling, needs(sampling, structure))
 
 
 def test_every_sampling_model_has_an_example(example):
@@ -107,16 +141,21 @@ def test_every_sampling_model_has_an_example(example):
         assert example(word)[0].sampling == word
 
 
+COMMON = [("known", "bym2", "t"), ("poisson", "bym2", "normal"), ("estimated", "sar", "normal")]
+
+
 def combinations():
-    """Yield all that is registered. A user's structure meets each family and each sampling model.
+    """Yield all that is registered. A structure meets each family and each sampling model.
 
     A case is quick if at most one part departs from the Fay-Herriot model. The others take minutes.
     """
     for case in itertools.product(EXAMPLES, STRUCTURES, FAMILIES):
         sampling, structure, family = case
-        if structure != "own" or sampling == "known" or family in ("normal", "t"):
-            unusual = (sampling != "known") + (structure == "own") + (family != "normal")
-            later = pytest.mark.slow if (unusual, family) == (2, "t") else pytest.mark.thorough
+        if structure == "independent" or sampling == "known" or family in ("normal", "t"):
+            unusual = (sampling != "known") + (structure != "independent") + (family != "normal")
+            unusual += structure == "rao-yu-sar"
+            is_common = (unusual, family) == (2, "t") and structure in ("independent", "own")
+            later = pytest.mark.slow if is_common or case in COMMON else pytest.mark.thorough
             yield pytest.param(*case, marks=later if unusual > 1 else [])
 
 
@@ -124,7 +163,7 @@ def combinations():
 def test_a_combination_works_everywhere_or_is_refused(
     sampling, structure, family, example, tmp_path
 ):
-    data, (fixed, methods) = example(sampling)[0], methods_for(structure, family)
+    data, (fixed, methods) = example(sampling, structure)[0], methods_for(structure, family)
     normal = {f"{k}-normal": x for k, x in methods_for(structure, "normal")[1].items()}
     asked = {"direct": "direct"} | (normal if family != "normal" else {}) | methods
     comparison = fb.compare(data, asked, rng=1)
@@ -168,22 +207,23 @@ def test_a_combination_works_everywhere_or_is_refused(
     truth = fixed if family in TRUTHS else "t(3)"
     audit = fb.audit(data, fitted, effect_variances=[1.0], effects=[truth], n_replicates=2, rng=1)
     assert audit.summary()["n_replicates"].gt(0).all()
-    assert audit.summary()["scenario"].str.contains("decay").all() == (structure == "own")
+    name = STRUCTURES[structure].name
+    assert audit.summary()["scenario"].str.contains(name).all() == (structure != "independent")
     assert fb.load(audit.save(tmp_path / "audit")).verdicts().equals(audit.verdicts())
 
     page = comparison.to_html(tmp_path / "report.html", audit=audit).read_text(encoding="utf-8")
-    assert STRUCTURES[structure].describe() in page
+    assert STRUCTURES[structure].describe() in html.unescape(page)
 
 
 @pytest.mark.parametrize(("structure", "family"), list(itertools.product(STRUCTURES, TRUTHS)))
-def test_a_scenario_has_the_covariance_of_its_structure(structure, family):
+def test_a_scenario_has_the_covariance_of_its_structure(structure, family, example):
     values = {
-        name: np.mean(ends)
-        for name, ends in getattr(STRUCTURES[structure], "parameters", {}).items()
+        name: 0.3 * low + 0.7 * min(high, 2 * low + 3)
+        for name, (low, high) in getattr(STRUCTURES[structure], "parameters", {}).items()
     }
-    effects = FAMILIES[family]().at(SHAPES | {"df": 12.0})
-    scenario = fb.Scenario(
-        np.ones(N_AREAS), 2.0, effects, structure=STRUCTURES[structure], parameters=values
+    effects, data = FAMILIES[family]().at(SHAPES | {"df": 12.0}), example("known", structure)[0]
+    scenario = fb.Scenario.from_data(
+        data, 2.0, effects, structure=STRUCTURES[structure], parameters=values
     )
     (drawn,) = scenario.draw(4000, np.random.default_rng(1))
     G = STRUCTURES[structure].covariance(scenario.data, effect_variance=2.0, **values)
@@ -212,10 +252,24 @@ def test_the_commands_take_every_sampling_model(sampling, command, example, tmp_
     assert len(pd.read_csv(min(tmp_path.glob("*.csv")))) >= 2
 
 
+@pytest.mark.parametrize("structure", ["regions", "sar", "rao-yu"])
+@pytest.mark.parametrize("command", ["compare", "diagnose", "publish", "audit --n-replicates 2"])
+def test_the_commands_take_every_structure(structure, command, example, tmp_path):
+    name, *options = shlex.split(f"{command} --methods reml,{structure} --seed 1")
+    options += ["--effect-variances", 1] * (name == "audit")
+    assert main([name, *example("known", structure)[1], *options, "--out", tmp_path]) == 0
+    tables = [pd.read_csv(path) for path in tmp_path.glob("*.csv")]
+    assert all(structure in set(table["method"]) for table in tables if "method" in table)
+    assert any("time" in table for table in tables) == (structure == "rao-yu") or name == "audit"
+
+
 @pytest.mark.parametrize("structure", registry.words("structure").values())
 def test_a_study_file_names_every_structure_and_family(structure, tmp_path):
+    options = related(tables()[0], relations := needs("known", structure), tmp_path)[1]
+    write("known", relations, tmp_path)
+    keywords = "".join(f', {k} = "{getattr(x, "name", x)}"' for k, x in options.items())
     families = {word: kind().at(SHAPES) for word, kind in TRUTHS.items()}
-    tables = [
+    laws = [
         f'{word} = {{ type = "{type(family).__name__}"'
         + "".join(f", {k} = {np.array(x).tolist()}" for k, x in registry.settings(family).items())
         + " }"
@@ -223,8 +277,8 @@ def test_a_study_file_names_every_structure_and_family(structure, tmp_path):
     ]
     (tmp_path / "study.toml").write_text(
         f'n_replicates = 4\n[methods]\nreml = {{ type = "EBLUP", structure = "{structure}" }}\n'
-        "[[scenarios]]\nsampling_variances = [1, 2, 3, 4, 5]\neffect_variance = 1\n"
-        f"effects = {{ {', '.join(tables)} }}\n"
+        f"[[scenarios]]\neffect_variance = 1\neffects = {{ {', '.join(laws)} }}\n"
+        f'data = {{ file = "data.csv", formula = "y ~ x", area = "area", se = "se"{keywords} }}\n'
     )
     assert main(["simulate", tmp_path / "study.toml", "--out", tmp_path / "out"]) == 0
     assert list(pd.read_csv(tmp_path / "out" / "summary.csv")["scenario"]) == list(families)

@@ -14,10 +14,12 @@ from fhbayes.bayes.scaled import Scaled
 from fhbayes.bayes.summary import flat_draws, sampled_fit
 from fhbayes.data import AreaData, Data
 from fhbayes.errors import DataError, Unavailable, check_count, check_level
-from fhbayes.model import Model, sampling_of
+from fhbayes.model import sampling_of
+from fhbayes.model.correlated import EDGE
 from fhbayes.model.counts import Counts
 from fhbayes.model.estimated_variances import moderated
 from fhbayes.model.known_variances import KnownVariances
+from fhbayes.model.structures import VARIANCE
 from fhbayes.results import Fit, Method, tail_probabilities
 from fhbayes.results.posterior_draws import can_hold, count_draws, evenly_spaced, most_joint_draws
 from fhbayes.streams import Seed, root_seed, stream
@@ -155,7 +157,6 @@ def _from_prior(
             "Prior predictive draws need an fb.Bayes with built-in priors, such as "
             "fb.Bayes(fb.StudentT()). For a model of your own, use pm.sample_prior_predictive."
         )
-    _check_independent(method.assumes(data))
     data = _check_area_level(data, method)
     linear, priors = _linear(data), method.priors
     scaled = Scaled.of(linear.design, linear.y[None], priors).rows(0)
@@ -164,6 +165,11 @@ def _from_prior(
     noise = rng.standard_normal((n_draws, data.design.p))
     b = np.linalg.solve(scaled.prior_root, (scaled.prior_target + noise).T).T
     draws = {"beta": scaled.to_beta(b), "effect_variance": sigma**2}
+    for name, (low, high) in list(method.assumes(data).ranges.items())[1:]:
+        if (low, high) == VARIANCE:
+            draws[name] = priors.effect_variance.draw(float(scaled.unit), n_draws, rng) ** 2
+        else:
+            draws[name] = low + (high - low) * rng.uniform(EDGE, 1 - EDGE, n_draws)
     yield from _replicates(method, data, draws | shapes, rng)
 
 
@@ -181,12 +187,10 @@ def _from_posterior(
         raise DataError(
             "The effects of your own model cannot be drawn anew: use new_effects=False."
         )
-    _check_independent(fit.model)
     kept = evenly_spaced(count_draws(fit.idata), n_draws)
     scale = "effect_variance" if method.family.has_variance else "global_scale"
-    draws = {
-        x: flat_draws(fit, x)[kept] for x in ("beta", scale, *(x.name for x in method.family.free))
-    }
+    names = ("beta", scale, *list(fit.model.ranges)[1:], *(x.name for x in method.family.free))
+    draws = {name: flat_draws(fit, name)[kept] for name in names}
     draws.setdefault("effect_variance", draws[scale] ** 2)
     yield from _replicates(method, data, draws, rng)
 
@@ -237,11 +241,3 @@ def _check_area_level(data: Data, method: Method | None) -> AreaData:
             "records, make area estimates first with data.to_area_data()."
         )
     return sampling.data
-
-
-def _check_independent(model: Model) -> None:
-    if not model.is_independent:
-        raise Unavailable(
-            "Predictive checks draw new effects only where they are independent. For a structure, "
-            "use fb.posterior_predictive(fit, new_effects=False), or fb.diagnose."
-        )

@@ -200,10 +200,22 @@ class BayesEngine(ABC, Generic[DataT]):
         self, data: DataT, draws: dict[str, Array], rng: np.random.Generator
     ) -> Array:
         """Draw the sampled areas' means with new effects, as the log-likelihood has them."""
+        if self.structure != structures.INDEPENDENT:
+            effects = [
+                self._related_effects(data, draws, j, rng) for j in range(len(draws["beta"]))
+            ]
+            return sampling_of(data).means(draws["beta"], np.vstack(effects)[:, data.sampled])
         shapes = {name: x[:, None] for name, x in self.shapes(draws).items()}
         sampling, sigma = sampling_of(data), np.sqrt(draws["effect_variance"])[:, None]
         effects = self.family.sample_at(shapes, (len(sigma), int(data.sampled.sum())), rng)
         return sampling.means(draws["beta"], sigma * effects)
+
+    def _related_effects(
+        self, data: DataT, draws: dict[str, Array], j: int, rng: np.random.Generator
+    ) -> Array:
+        values = {name: float(draws[name][j]) for name in structures.ranges(self.structure)}
+        family = self.family.at({x.name: float(draws[x.name][j]) for x in self.family.free})
+        return structures.sample_effects(self.structure, data, values, family, 1, rng)
 
     def describe_priors(self, scaled: Standard) -> dict[str, str]:
         """Say what each prior is, in the units of the data."""

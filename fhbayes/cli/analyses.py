@@ -65,7 +65,7 @@ class Report:
             from fhbayes.reading.geojson import match_areas, read_features
 
             features = read_features(geojson)
-            match_areas(features, self.data.ids, key)
+            match_areas(features, self.data.ids.unique(0), key)
             self._options["geojson"] = {"features": features}
 
     def deliver(

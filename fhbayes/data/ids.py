@@ -10,14 +10,35 @@ import pandas as pd
 
 from fhbayes.arrays import Array
 from fhbayes.data.base import Data
-from fhbayes.errors import DataError
+from fhbayes.errors import DataError, area_name, period_name
 from fhbayes.reading import Table
 from fhbayes.reading.cells import as_text
 
 
 def id_text(ids: pd.Index) -> pd.Index:
     """Return ids as they are matched: as text, so that 1 finds "1"."""
-    return ids.to_flat_index().astype(str)
+    flat = ids.to_flat_index()
+    return flat.map(area_name) if len(flat) and isinstance(flat[0], tuple) else flat.astype(str)
+
+
+def id_columns(ids: pd.Index) -> list[str]:
+    """Return the columns that hold the ids in a long table."""
+    return ["area", "time"][: ids.nlevels]
+
+
+def ids_of(table: pd.DataFrame) -> pd.Index:
+    """Return the ids of the rows of a long table."""
+    return table.set_index([name for name in ("area", "time") if name in table]).index
+
+
+def in_period(ids: pd.Index, period: object) -> Array:
+    """Mark the rows of a panel that belong to a period, which matches as text."""
+    codes, periods = ids.get_level_values(1).factorize(sort=True)
+    names = [period_name(each).removesuffix(".0") for each in periods]
+    if (name := period_name(period).removesuffix(".0")) not in names:
+        shown = names if len(names) <= 12 else [*names[:3], "...", *names[-3:]]
+        raise DataError(f"There is no period {name!r}. The data have {', '.join(shown)}.")
+    return codes == names.index(name)
 
 
 def without_row_labels(values: Any, data: Data) -> Any:

@@ -117,6 +117,12 @@ class Relations:
         """Give rows of independent errors of the sampled rows their correlation."""
         return z @ self.error_power(sampled, 0.5) if self.error_correlation else z
 
+    def sum_variances(self, weights: Array, D: Array, sampled: Array) -> Array:
+        """Return the variance of each row of `weights` times errors with the variances `D`."""
+        if not self.error_correlation:
+            return weights**2 @ D
+        return (self.correlate((weights * np.sqrt(D))[:, sampled], sampled) ** 2).sum(axis=1)
+
     def error_log_determinant(self, sampled: Array) -> float:
         """Return the log determinant of `error_correlations`."""
         if not self.error_correlation:

@@ -71,10 +71,7 @@ class Direct:
     def combine(self, fit: Fit, weights: Array, rng: np.random.Generator) -> dict[str, Array]:
         """Allow for any correlation over time, and degrees of freedom (Satterthwaite 1946)."""
         estimate, mse = np.nan_to_num(fit.estimate), np.nan_to_num(fit.mse)
-        variances, relations = weights**2 @ mse, relations_of(fit.data)
-        if relations.error_correlation:
-            loadings = (weights * np.sqrt(mse))[:, fit.data.sampled]
-            variances = (relations.correlate(loadings, fit.data.sampled) ** 2).sum(axis=1)
+        variances = relations_of(fit.data).sum_variances(weights, mse, fit.data.sampled)
         columns = normal_summary(weights @ estimate, variances, fit.level)
         if (df := self._df(fit.data)) is not None:
             parts = weights**2 * mse

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from fhbayes.arrays import Array, chunks
 from fhbayes.data import AreaData
@@ -92,21 +93,27 @@ class Correlated:
         """Yield stacks z for which the sums of z ∘ Mz along the rows are the diagonal of M.
 
         That is exact for any M that joins only the areas that V joins, if they are few: areas of
-        different blocks can share a column. Otherwise z holds random signs (Hutchinson 1989),
-        which the ids decide.
+        different blocks can share a column. Otherwise z holds `random_signs`.
         """
         blocks, n = self.covariance.blocks, len(self.data.ids)
         sizes, colour = np.bincount(blocks), np.empty(n, int)
         if sizes.max() > MOST_EXACT and not isinstance(self.covariance, DenseCovariance):
-            signs = np.empty((1, n, _N_PROBES))
-            order = np.argsort(np.array(list(map(str, self.data.ids.tolist()))))
-            signs[0, order] = 2 * np.random.default_rng(0).integers(2, size=(n, _N_PROBES)) - 1
-            yield signs / np.sqrt(_N_PROBES)
+            yield random_signs(self.data.ids, _N_PROBES)[None]
             return
         colour[np.argsort(blocks, kind="stable")] = np.arange(n)
         colour -= (np.cumsum(sizes) - sizes)[blocks]
         for part in chunks(sizes.max(), n, max(2**17, self.covariance.cells)):
             yield 1.0 * (colour[None, :, None] == np.arange(part.start, part.stop))
+
+
+def random_signs(ids: pd.Index, count: int) -> Array:
+    """Return columns z for which z'Mz sums to about the trace of M (Hutchinson 1989).
+
+    The ids decide the signs, so that the order of the rows does not matter.
+    """
+    signs, order = np.empty((len(ids), count)), np.argsort(np.array(list(map(str, ids.tolist()))))
+    signs[order] = 2 * np.random.default_rng(0).integers(2, size=signs.shape) - 1
+    return signs / np.sqrt(count)
 
 
 class Marginal:

@@ -263,7 +263,8 @@ class FieldStructure(ABC):
             needs = " and ".join(_NEEDS[name] for name in self.needs)
             raise Unavailable(
                 f"The structure {self.name} needs area-level data with {needs}. Give that to "
-                "fb.AreaData or to the command, or fit independent effects."
+                "fb.AreaData or to the command, or use independent effects. A scenario takes such "
+                "data by Scenario.from_data."
             )
         return kept(data, self, lambda: self.build(relations_of(data)))
 

@@ -15,9 +15,9 @@ from fhbayes.data.relations import relations_of
 from fhbayes.effects import BuiltinFamily, Family, Normal
 from fhbayes.errors import DataError, Unavailable
 from fhbayes.model import structures
-from fhbayes.model.covariances import Covariance
+from fhbayes.model.covariances import Covariance, Laws
 from fhbayes.model.residuals import Residuals
-from fhbayes.model.sampling import Sampling, sampling_of
+from fhbayes.model.sampling import AreaMeans, Sampling, sampling_of
 from fhbayes.model.structures import INDEPENDENT, Structure
 
 _NORMAL = Normal()
@@ -116,17 +116,27 @@ class Model:
     @cached_property
     def residuals(self) -> Residuals:
         """The residuals, influence and likelihood of the normal model at these values."""
+        means, G, laws = self._linear()
+        n_variances = len(self.ranges) + len(self.sampling.parameters)
+        return Residuals.of(means, G, n_variances, laws, self.data.sampled)
+
+    def residual_correlation(self) -> Callable[[Array], Array]:
+        """Return what multiplies columns by the correlations of the standardised residuals."""
+        means, _, laws = self._linear()
+        return self.residuals.correlation(means.X, laws)
+
+    def _linear(self) -> tuple[AreaMeans, Array, Laws | None]:
+        """Return the observations, their effects' variances, and any law that is not diagonal."""
         G, values = self.effect_variances(), self._values(*self.ranges, *self.sampling.parameters)
         if self.is_diagonal:
-            means = self.sampling.area_means(self.beta, values)
-            return Residuals.of(means, G[self.data.sampled], len(values))
+            return self.sampling.area_means(self.beta, values), G[self.data.sampled], None
         # Counts are made linear as if the effects were independent, with their typical variance.
         means = self.sampling.area_means(self.beta, values | {"effect_variance": float(G.mean())})
         covariance = Covariance.of(self._structure, self.data)
         point = np.array([list(self._values(*self.ranges).values())])
         least = covariance.floor * (np.median(means.variances) + np.median(G) / 100 or 1.0)
         laws = covariance.at(point, np.maximum(means.variances, least)[None])
-        return Residuals.of(means, G[self.data.sampled], len(values), laws, self.data.sampled)
+        return means, G[self.data.sampled], laws
 
     @property
     def has_residuals(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -102,6 +103,19 @@ class Residuals:
         if self.scores is not None:
             return self.scores / np.sqrt(free)
         return self.values / np.sqrt(self.variances * free)
+
+    def correlation(self, X: Array, laws: Laws | None) -> Callable[[Array], Array]:
+        """Return what multiplies columns by the correlation matrix of `standardised`.
+
+        That is P = W − WX(X'WX)⁻¹X'W, scaled to a diagonal of 1; or of 0, where there is a NaN.
+        """
+
+        def weigh(z: Array) -> Array:
+            return z / self.variances[:, None] if laws is None else laws.solve(z[None])[0][0]
+
+        WX, free = weigh(X), np.where(np.isnan(self.standardised), np.inf, 1 - self.leverages)
+        loadings, scale = np.linalg.pinv(X.T @ WX) @ WX.T, np.sqrt(self.variances / free)[:, None]
+        return lambda z: scale * (weigh(scale * z) - WX @ (loadings @ (scale * z)))
 
     @property
     def cooks_distances(self) -> Array:

@@ -1,7 +1,7 @@
 """The joint uncertainty of estimates that were benchmarked to the survey's own figures.
 
 Let ε = θ̂ − θ be the errors before benchmarking, with the covariance M, and e = y − θ those of the
-direct estimates, with the diagonal covariance D. The rows of W hold the regions' weights, and S
+direct estimates, with the covariance D. The rows of W hold the regions' weights, and S
 says how far each area moves per unit of its region's gap, so that WS = I. The errors after
 benchmarking are
 
@@ -26,6 +26,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fhbayes.arrays import Array
+from fhbayes.data.relations import relations_of
 from fhbayes.model.estimated_variances import moderation
 from fhbayes.publishing.constraint import Constraint
 from fhbayes.results import Fit, normal_interval
@@ -67,7 +68,7 @@ def direct_variances(fit: Fit, constraint: Constraint) -> Array:
 
 def errors_of_sums(fit: Fit, D: Array, regions: Array, rest: Array, seed: int) -> Columns:
     """Return the `mse` of d'ε + r'e, and what `lower` and `upper` add to the estimate."""
-    direct = regions**2 @ D
+    direct = relations_of(fit.data).sum_variances(regions, D, fit.data.sampled)
     own, cross = np.zeros((2, len(rest)))
     normal = np.array(normal_interval(np.zeros(len(rest)), np.ones(len(rest)), fit.level))
     quantiles = normal.copy()

@@ -26,7 +26,6 @@ from fhbayes.results.combinations import (
     Blocks,
     Columns,
     Weights,
-    combination_table,
     combine_draws,
     seed_of,
     summarise_draws,
@@ -133,7 +132,10 @@ class BenchmarkedFit(Fit):
         of the direct estimate for ``"direct"``. A single area gets its row of `areas`, unless it
         makes up a whole region.
         """
-        return combination_table(self, weights, rng, _combine)
+        return super().linear_combination(weights, rng=rng)
+
+    def _combined(self, matrix: Array, seed: int) -> Columns:
+        return _combine(self, matrix, seed)
 
 
 def _combine(fit: BenchmarkedFit, matrix: Array, seed: int) -> Columns:
@@ -257,7 +259,9 @@ def benchmark(
         from region to number. Or a column that repeats the region's target in each of its
         rows; or ``"direct"`` for the same sum or mean of the direct estimates. In a region with
         unsampled areas that is the weighted mean of its records, or this times the sum of the
-        weights; it needs `UnitData`, or area data that were made from it.
+        weights; it needs `UnitData`, or area data that were made from it. In a panel, a column
+        and ``"direct"`` hold within each period, as does a mapping from period, or from
+        (region, period).
     weights : str, mapping or array_like, optional
         A column, a mapping from id, or one number an area. By default the population sizes, if
         the data have them, or else 1 in a `total`.

@@ -13,51 +13,12 @@ from scipy.sparse import csr_array
 
 from fhbayes.arrays import Array
 from fhbayes.data import Data
-from fhbayes.data.ids import without_row_labels
+from fhbayes.data.by_area import area_labels, area_numbers, area_weights
+from fhbayes.data.ids import id_text
 from fhbayes.data.survey_design import SurveyDesign
-from fhbayes.errors import DataError, name_areas
+from fhbayes.errors import DataError, DataWarning, name_areas, period_name, warn
 from fhbayes.model import sampling_of
-from fhbayes.reading import Table
 from fhbayes.reading.cells import as_text
-from fhbayes.results.combinations import area_values
-
-
-def area_table(data: Data, column: str) -> Table:
-    """Return the table with one row an area in which to look for `column`."""
-    if find := getattr(data, "area_table", None):
-        return find(column)
-    if (table := data.table) is None:
-        raise DataError(
-            f"These data have no table with one row an area to hold the column {column!r}. "
-            "For benchmarking, give a mapping from area id to value instead."
-        )
-    return table
-
-
-def area_numbers(values: Any, data: Data, name: str) -> Array:
-    """Return one finite number an area. `name` is what messages call them."""
-    if isinstance(values, str):
-        return area_table(data, values).complete_numbers(values)
-    return area_values(without_row_labels(values, data), data.ids, name)
-
-
-def area_labels(values: Any, data: Data) -> Array:
-    """Return the region of each area, as text."""
-    values = without_row_labels(values, data)
-    if isinstance(values, str):
-        labels = area_table(data, values).raw(values)
-    elif isinstance(values, Mapping | pd.Series):
-        by_id = {str(area): label for area, label in values.items()}
-        labels = pd.Series([by_id.get(str(area)) for area in data.ids], dtype=object)
-    elif np.shape(values) == (len(data.ids),):
-        labels = pd.Series(values)
-    else:
-        raise DataError("by must be a column's name, a mapping from id, or one label an area.")
-    text = as_text(labels).to_numpy(object)
-    if (text == "").any():
-        raise DataError(f"There is no region for {name_areas(data.ids[text == ''])}. Fill it in.")
-    return text
-
 
 ADJUSTMENTS = ("ratio", "difference", "variance")
 MOST_ROUNDS = 30
@@ -110,14 +71,14 @@ class Constraint:
         if (total is None) == (mean is None):
             raise DataError("Give exactly one of total and mean: the figure to add up to.")
         labels = np.full(len(data.ids), "all") if by is None else area_labels(by, data)
-        region, names = pd.factorize(labels)
+        target = total if mean is None else mean
+        region, names = pd.factorize(_within_periods(labels, data, target))
         regions = tuple(map(str, names))
-        w = _weights(data, weights, needed=mean is not None)
+        w = area_weights(data, weights, needed=mean is not None)
         sums = np.bincount(region, w)
         if (sums == 0).any():
             raise DataError(f"Every weight in region {regions[np.argmin(sums)]!r} is 0.")
         w = w if mean is None else w / sums[region]
-        target = total if mean is None else mean
         internal = isinstance(target, str) and target == "direct"
         if not internal:
             targets = _given_targets(target, data, regions, region)
@@ -209,18 +170,31 @@ class Constraint:
         return csr_array(cells, shape=(len(self.regions), len(self.region)))
 
 
-def _weights(data: Data, weights: Any, *, needed: bool) -> Array:
-    if weights is None:
-        sizes = data.N
-        if sizes is not None and np.isfinite(sizes).all():
-            return np.asarray(sizes, dtype=float)
-        if needed or sizes is not None:
-            raise DataError("Give weights, such as the column of the areas' population sizes.")
-        return np.ones(len(data.ids))
-    w = area_numbers(weights, data, "weights")
-    if (w < 0).any():
-        raise DataError(f"The weight of {name_areas(data.ids[w < 0])} is negative. Correct it.")
-    return w
+def _within_periods(labels: Array, data: Data, target: Any) -> Array:
+    """In a panel, make each region and period a group, if the target has a figure for each."""
+    if data.ids.nlevels == 1:
+        return labels
+    periods = np.array([period_name(each) for each in data.ids.get_level_values(1)], dtype=object)
+    crossed = periods if (labels == "all").all() else labels + " in " + periods
+    if len(set(crossed)) == len(set(labels)):
+        return labels
+    if isinstance(target, str):
+        return crossed
+    if isinstance(target, Mapping | pd.Series) and set(crossed) & set(_keys(pd.Series(target))):
+        return crossed
+    warn(
+        "Each target is taken to cover all periods together. For one a period, give a column of "
+        "targets, or a mapping from period, or from (region, period), to number.",
+        DataWarning,
+    )
+    return labels
+
+
+def _keys(targets: pd.Series) -> pd.Index:
+    index = targets.index
+    if index.nlevels > 1:
+        return id_text(index)
+    return pd.Index(as_text(index.to_series())).map(period_name)
 
 
 def _direct_weights(
@@ -273,7 +247,7 @@ def _given_targets(target: Any, data: Data, regions: tuple[str, ...], region: Ar
         return targets
     if isinstance(target, Mapping | pd.Series):
         given = pd.Series(target)
-        keys = pd.Index(as_text(given.index.to_series()))
+        keys = _keys(given)
         odd = {
             "lack": [name for name in regions if name not in keys],
             "repeat": list(keys[keys.duplicated()]),

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from fhbayes.errors import BoundaryWarning, DataError, DataWarning, name_areas, 
 from fhbayes.model import Model, Residuals, sampling_of
 from fhbayes.model.residuals import information_criteria
 from fhbayes.outline import Displayed, Heading, Outline, hands_out
+from fhbayes.publishing.correlation import Rows, correlation_notes, correlation_tests
 from fhbayes.results import Fit
 
 _TEST_LEVEL = 0.05
@@ -41,6 +41,7 @@ class Diagnostics(Displayed):
     tests : DataFrame
         `statistic`, `df` and `p_value` of `shapiro_wilk`, `skewness` and `kurtosis` (on the
         residuals), `brown` and `bias_regression` (an F with 2 and `df` degrees of freedom).
+        Neighbours add `moran`, regions `region_correlation`, and periods `time_correlation`.
     measures : Series
         `log_likelihood`, `aic`, `bic`, `bias_intercept`, `bias_slope`, `median_direct_cv`,
         `median_cv`, `median_cv_gain` and `share_improved`.
@@ -89,7 +90,10 @@ def diagnose(fit: Fit) -> Diagnostics:
     rows = normality(areas["residual"].to_numpy())
     rows |= goodness_of_fit(direct - estimate, (data.direct_se**2 + fit.se**2)[compared])
     tests = pd.DataFrame.from_dict(
-        rows | line_test, "index", float, ["statistic", "df", "p_value"]
+        rows | line_test | correlation_tests(fit.model),
+        "index",
+        float,
+        ["statistic", "df", "p_value"],
     ).rename_axis("test")
 
     cv = areas.loc[areas["cv_gain"].notna()]
@@ -97,9 +101,9 @@ def diagnose(fit: Fit) -> Diagnostics:
     values |= line | {f"median_{name}": cv[name].median() for name in cv.columns[-3:]}
     values["share_improved"] = (cv["cv_gain"] > 0).mean()
     measures = pd.Series(values, dtype=float, name="value").rename_axis("measure")
-    return Diagnostics(
-        areas, tests, measures, _notes(areas, tests["p_value"], measures) + _basis(fit.model)
-    )
+    notes = _notes(areas, tests["p_value"], measures)
+    notes += correlation_notes(fit.model, data, tests, _TEST_LEVEL)
+    return Diagnostics(areas, tests, measures, notes + _basis(fit.model))
 
 
 def compare_formulas(data: Data, formulas: Iterable[str]) -> pd.DataFrame:
@@ -264,9 +268,6 @@ def _notes(areas: pd.DataFrame, p_values: pd.Series, measures: pd.Series) -> lis
 
 def _p(p_value: float) -> str:
     return "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
-
-
-Rows: TypeAlias = dict[str, tuple[float, float, float]]
 
 
 def normality(residuals: Array) -> Rows:

@@ -15,13 +15,13 @@ from fhbayes.arrays import Array
 from fhbayes.comparison import Comparison
 from fhbayes.comparison.fitting import collect
 from fhbayes.data import Data
+from fhbayes.data.by_area import area_table
 from fhbayes.data.plausibility import all_or_none
 from fhbayes.errors import DataError, check_count
 from fhbayes.frequentist import Direct
 from fhbayes.model import sampling_of
 from fhbayes.model.sampling import unit_of
 from fhbayes.outline import Displayed, Outline, hands_out
-from fhbayes.publishing.constraint import area_table
 from fhbayes.publishing.diagnostics import check_publishable, direct_cv
 from fhbayes.results import Fit, normal_quantile
 
@@ -74,9 +74,10 @@ class PublicationTable(Displayed):
                 "This table has no column 'reliability' to count. Keep it in the table."
             )
         index = self.table.index
-        methods = index.get_level_values(0) if index.nlevels > 1 else ["areas"] * len(index)
+        several = index.nlevels > 1 and index.names[0] != "area"
+        methods = index.get_level_values(0) if several else ["areas"] * len(index)
         flags = pd.get_dummies(self.table["reliability"]).groupby(np.array(methods), sort=False)
-        return flags.sum().rename_axis("method" if index.nlevels > 1 else None)
+        return flags.sum().rename_axis("method" if several else None)
 
     def to_csv(self, path: str | Path) -> Path:
         """Write CSV in which no text can be run as a spreadsheet formula."""
@@ -180,7 +181,9 @@ def publication_table(
             f"its variance has fewer than {LEAST_DF} degrees of freedom."
         )
     if not result.data.sampled.all():
-        notes.append("An area with no direct estimate is estimated from the covariates alone.")
+        models = [fit.model for fit in fits.values() if fit.model.structure is not None]
+        source = " alone" if all(x.is_independent for x in models) else ", and from related areas"
+        notes.append(f"An area with no direct estimate is estimated from the covariates{source}.")
     return PublicationTable(table, tuple(notes), title, decimals)
 
 
@@ -218,7 +221,7 @@ def _rows(
     if suppress:
         table.loc[table["reliability"] == "unreliable", [*_FIGURES, "direct"]] = np.nan
     for position, (name, values) in enumerate(kept.items()):
-        taken = name in (*table.columns, "area", "method")
+        taken = name in (*table.columns, *table.index.names, "area", "method")
         table.insert(position, f"{name}_input" if taken else name, values)
     return table
 

@@ -11,6 +11,7 @@ from .plots.intervals import plot_lengths as plot_lengths
 from .plots.likelihood import plot_likelihood as plot_likelihood
 from .plots.maps import plot_map as plot_map
 from .plots.selection import plot as plot
+from .plots.series import plot_series as plot_series
 from .plots.shrinkage import plot_shrinkage as plot_shrinkage
 from .plots.shrinkage import plot_weights as plot_weights
 from .plots.studies import draw_chart as draw_chart

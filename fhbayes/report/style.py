@@ -13,6 +13,7 @@ from functools import wraps
 from itertools import chain, cycle
 from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeVar, cast
 
+from fhbayes.errors import area_name
 from fhbayes.report.fonts import add_fonts, without_glyph_warnings
 
 if TYPE_CHECKING:
@@ -100,7 +101,7 @@ def plain(text: object, most: int = 40) -> str:
     >>> print(plain("$5 to $10"))
     \$5 to \$10
     """
-    shown = "".join(letter if letter.isprintable() else " " for letter in str(text))
+    shown = "".join(letter if letter.isprintable() else " " for letter in area_name(text))
     if len(shown) > most:
         shown = shown[: most - 1] + "…"
     return (" " if shown.startswith("_") else "") + shown.replace("$", r"\$")

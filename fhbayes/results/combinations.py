@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from math import ceil
 from typing import TYPE_CHECKING, Any, TypeAlias
 from weakref import WeakKeyDictionary
@@ -10,11 +10,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from fhbayes.arrays import Array
+from fhbayes.arrays import Array, chunks
 from fhbayes.data import Data
-from fhbayes.data.ids import id_text, without_row_labels
-from fhbayes.errors import DataError, name_areas
+from fhbayes.data.by_area import area_labels, area_values, area_weights
+from fhbayes.data.ids import in_period, without_row_labels
+from fhbayes.errors import DataError, DataWarning, name_areas, warn
+from fhbayes.limits import check_limit
 from fhbayes.model.sampling import bounds_of, unit_of
 from fhbayes.results.intervals import implied_variance, normal_interval, tail_probabilities
 from fhbayes.results.posterior_draws import most_joint_draws
@@ -28,6 +31,9 @@ Columns: TypeAlias = dict[str, Array]
 Blocks: TypeAlias = Iterable[tuple[slice, Array]]
 
 _N_DRAWS = 4000
+MOST_WEIGHTS = 2**29
+"""The limit on the number of changes or larger areas times the number of rows."""
+
 KEPT_CELLS = 2**24
 """Draws are kept for a second use up to this many cells, which take 128 MB."""
 
@@ -38,18 +44,82 @@ A loop over regions then runs one bootstrap, and not one for each region.
 """
 
 
-def combination_table(
-    fit: Fit, weights: Weights, rng: Seed, rule: Callable[[Any, Array, int], Columns]
-) -> pd.DataFrame:
-    """Check `weights`, and label the columns that `rule` gives, as `combine` does."""
-    names, matrix = weight_matrix(weights, fit.data, ~np.isnan(fit.estimate))
-    columns = rule(fit, matrix, seed_of(fit, rng))
+def combination_table(fit: Fit, weights: Weights, rng: Seed) -> pd.DataFrame:
+    """Return the table of `Fit.linear_combination`."""
+    names, matrix = weight_matrix(weights, fit.data)
+    _check_estimated(fit, (matrix != 0).any(axis=0))
+    return pd.DataFrame(
+        _columns(fit, matrix, seed_of(fit, rng)), pd.Index(names, name="combination")
+    )
+
+
+def aggregate_table(fit: Fit, by: Any, weights: Any, total: bool, rng: Seed) -> pd.DataFrame:
+    """Return the table of `Fit.aggregate`."""
+    data, ids = fit.data, fit.data.ids
+    labels = np.full(len(ids), "all") if by is None else area_labels(by, data)
+    groups = pd.Index(labels, name=by if isinstance(by, str) else "region")
+    if ids.nlevels > 1 and pd.Series(ids.codes[1]).groupby(labels).nunique().max() > 1:
+        groups = pd.MultiIndex.from_arrays([groups, ids.get_level_values(1)])
+    (group, names), w = groups.factorize(), area_weights(data, weights, needed=not total)
+    if not (sums := np.bincount(group, w)).all():
+        raise DataError(f"Every weight in {name_areas(names[sums == 0])} is 0. Correct them.")
+    _check_estimated(fit, w > 0)
+    matrix = sparse.csr_array((w if total else w / sums[group], (group, np.arange(len(ids)))))
+    return _sparse_table(fit, matrix, names.set_names(groups.names), rng)
+
+
+def change_table(fit: Fit, start: object, end: object, rng: Seed) -> pd.DataFrame:
+    """Return the table of `Fit.change`."""
+    if (ids := fit.data.ids).nlevels == 1:
+        raise DataError(
+            "A change needs a panel. Stack the periods in one table, and name their column as "
+            "time in fb.AreaData."
+        )
+    area, names = ids.get_level_values(0).factorize()
+    rows = np.full((2, len(names)), -1)
+    for own, period in zip(rows, (start, end), strict=True):
+        found = np.flatnonzero(in_period(ids, period) & ~np.isnan(fit.estimate))
+        own[area[found]] = found
+    if not (whole := (rows >= 0).all(axis=0)).any() or (rows[0] == rows[1]).all():
+        raise DataError(
+            f"No area has estimates in both {start} and {end}. Name two different periods."
+        )
+    if not whole.all():
+        warn(
+            f"There is no change for {name_areas(names[~whole])}, for want of an estimate in "
+            f"{start} or {end}. A model predicts a period that has a row without a direct "
+            "estimate.",
+            DataWarning,
+        )
+    identity = sparse.eye_array(len(ids), format="csr")
+    matrix = identity[rows[1, whole]] - identity[rows[0, whole]]
+    return _sparse_table(fit, matrix, names[whole].rename("area"), rng)
+
+
+def _sparse_table(fit: Fit, matrix: Any, index: pd.Index, rng: Seed) -> pd.DataFrame:
+    remedy = "Use linear_combination for some of them, or work from draws."
+    check_limit(np.prod(matrix.shape), MOST_WEIGHTS, "The combinations have {} weights", remedy)
+    seed = seed_of(fit, rng)
+    parts = (_columns(fit, matrix[rows].toarray(), seed) for rows in chunks(*matrix.shape, 2**24))
+    return pd.concat(map(pd.DataFrame, parts)).set_axis(index)
+
+
+def _columns(fit: Fit, matrix: Array, seed: int) -> Columns:
+    columns = fit._combined(matrix, seed)
     if (bounds := bounds_of(fit.data))[0] == 0:
         # No combination can go beyond that of the areas' own extremes.
         ends = np.array([np.minimum(matrix, 0).sum(axis=1), np.maximum(matrix, 0).sum(axis=1)])
         ends *= np.where(ends == 0, 1.0, bounds[1])
         columns |= {name: np.clip(columns[name], *ends) for name in ("lower", "upper")}
-    return pd.DataFrame(columns, index=pd.Index(names, name="combination"))
+    return columns
+
+
+def _check_estimated(fit: Fit, used: Array) -> None:
+    if (absent := used & np.isnan(fit.estimate)).any():
+        raise DataError(
+            f"This method has no estimate for {name_areas(fit.data.ids[absent])}. "
+            "Give such areas the weight 0, or use a method with a model."
+        )
 
 
 def combine(fit: Fit, matrix: Array, seed: int) -> Columns:
@@ -115,7 +185,7 @@ def _batches(fit: Fit, seed: int) -> Iterator[Blocks]:
         yield fit.draw_blocks(ceil(_N_DRAWS / n_batches), rng=rng)
 
 
-def weight_matrix(weights: Weights, data: Data, estimated: Array) -> tuple[list[Any], Array]:
+def weight_matrix(weights: Weights, data: Data) -> tuple[list[Any], Array]:
     """Return the combinations' names and their weights, (n_combinations, n_areas)."""
     named: Mapping[Any, Any]
     if isinstance(weights, pd.DataFrame):
@@ -129,45 +199,7 @@ def weight_matrix(weights: Weights, data: Data, estimated: Array) -> tuple[list[
     if not named:
         raise DataError("The weights hold no combination. Give at least one.")
     ids, rows = data.ids, [without_row_labels(row, data) for row in named.values()]
-    matrix = np.array([area_values(row, ids, "weights", fill=0.0) for row in rows])
-    if (absent := (matrix != 0).any(axis=0) & ~estimated).any():
-        raise DataError(
-            f"This method has no estimate for {name_areas(ids[absent])}. "
-            "Give such areas the weight 0, or use a method with a model."
-        )
-    return list(named), matrix
-
-
-def area_values(values: Any, ids: pd.Index, name: str, *, fill: float = np.nan) -> Array:
-    """Return one finite number an area, from a sequence in order or a mapping by id.
-
-    Ids match as text, so 1 finds "1". Areas that a mapping leaves out get `fill`.
-    """
-    if isinstance(values, Mapping | pd.Series):
-        given = pd.Series(values)
-        keys = id_text(given.index)
-        positions = id_text(ids).get_indexer(keys)
-        if (positions < 0).any():
-            raise DataError(
-                f"The {name} name {name_areas(keys[positions < 0])}, which the data lack. "
-                f"Use the ids of the data, such as {str(ids[0])!r}."
-            )
-        if keys.has_duplicates:
-            raise DataError(f"The {name} repeat {name_areas(keys[keys.duplicated()])}; keep one.")
-        row = np.full(len(ids), fill)
-        row[positions] = pd.to_numeric(given, errors="coerce")
-    elif (shape := np.array(values, dtype=object).shape) == (len(ids),):
-        row = pd.to_numeric(pd.Series(values), errors="coerce").to_numpy(float)
-    else:
-        raise DataError(
-            f"The {name} have the shape {shape}, but there are {len(ids)} areas. "
-            "Give one number an area, or a mapping from id to number."
-        )
-    if not np.isfinite(row).all():
-        raise DataError(
-            f"The {name} have no number for {name_areas(ids[~np.isfinite(row)])}. Fill them in."
-        )
-    return row
+    return list(named), np.array([area_values(row, ids, "weights", fill=0.0) for row in rows])
 
 
 def summarise_draws(estimate: Array, draws: Array, level: float, wild: Array) -> Columns:

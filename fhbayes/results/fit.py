@@ -23,7 +23,14 @@ from fhbayes.errors import DataError, check_count, name_areas
 from fhbayes.model import Model, model_of
 from fhbayes.model.sampling import in_range
 from fhbayes.outline import fresh, handed_out, hands_out
-from fhbayes.results.combinations import Weights, combination_table, combine
+from fhbayes.results.combinations import (
+    Columns,
+    Weights,
+    aggregate_table,
+    change_table,
+    combination_table,
+    combine,
+)
 from fhbayes.results.intervals import implied_variance, normal_interval
 from fhbayes.results.posterior_draws import count_draws, evenly_spaced, in_blocks, theta_blocks
 from fhbayes.streams import Seed, root_seed, stream
@@ -348,7 +355,54 @@ class Fit:
         DataFrame
             One row a combination: `estimate`, `mse`, `se`, `lower`, `upper`.
         """
-        return combination_table(self, weights, rng, combine)
+        return combination_table(self, weights, rng)
+
+    def aggregate(
+        self, by: Any = None, weights: Any = None, total: bool = False, *, rng: Seed = None
+    ) -> pd.DataFrame:
+        """Estimate the weighted means of larger areas; in a panel, for each period.
+
+        Parameters
+        ----------
+        by : str, mapping or array_like, optional
+            The larger area that holds each one: a column, a mapping from id, or one label an
+            area. By default all areas form one.
+        weights : str, mapping or array_like, optional
+            By default the population sizes, if the data have them, or else 1 in a `total`.
+        total : bool
+            Give the weighted sums, and not the means.
+        rng : int or Generator, optional
+            By default the fit's own seed.
+
+        Returns
+        -------
+        DataFrame
+            One row a larger area, with the columns of `linear_combination`.
+
+        Examples
+        --------
+        >>> import fhbayes as fb
+        >>> fb.fit(fb.datasets.load("milk"), "reml").aggregate("major_area", "n").shape
+        (4, 5)
+        """
+        return aggregate_table(self, by, weights, total, rng)
+
+    def change(self, start: object, end: object, *, rng: Seed = None) -> pd.DataFrame:
+        """Estimate each area's change from the period `start` to the period `end` of a panel.
+
+        Its error allows for all that the two estimates share: the coefficients, a lasting effect,
+        and any correlation of the sampling errors. An area that lacks one of the two estimates is
+        left out, with a warning.
+
+        Returns
+        -------
+        DataFrame
+            One row an area, with the columns of `linear_combination`.
+        """
+        return change_table(self, start, end, rng)
+
+    def _combined(self, matrix: Array, seed: int) -> Columns:
+        return combine(self, matrix, seed)
 
     def with_origin(self, method: Method | None, seed: int | None) -> Fit:
         """Return this fit with a record of the method and the seed that made it."""

@@ -17,7 +17,13 @@ from scipy.special import ndtri, stdtr
 
 from fhbayes import registry
 from fhbayes.comparison import fit, resolve_methods
-from fhbayes.comparison.presets import AreaLevel, MethodLike, known_twins, presets
+from fhbayes.comparison.presets import (
+    AreaLevel,
+    MethodLike,
+    known_twins,
+    presets,
+    structured_presets,
+)
 from fhbayes.comparison.sensitivities.pairs import ignores_sampling
 from fhbayes.data import AreaData, Data
 from fhbayes.effects import Exponential, Family, Normal, StudentT
@@ -251,7 +257,8 @@ class Audit(Study):
             blocks.append(pd.concat(parts, axis=1))
         blocks.append(self.recommendation)
         blocks += [self.simulated] * bool(self.simulated)
-        named = tuple(label for label in self.methods if label not in self.variances_known)
+        related = [k for k, method in presets().items() if getattr(method, "structure", None)]
+        named = tuple(x for x in self.methods if x not in (*self.variances_known, *related))
         if any(named == registry.load(k).audited for k in registry.words("sampling")):
             blocks.append(
                 "bayes-t and bayes-skew were not audited. They are slow for counts, estimated "
@@ -330,7 +337,8 @@ def audit(
     methods : list or mapping, optional
         By default, the presets that are quick on these data. Those include "bayes-t" and
         "bayes-skew" for direct estimates with known variances. Data with estimated variances or
-        counts add "reml" with the variances treated as known.
+        counts add "reml" with the variances treated as known, and data with regions, neighbours or
+        periods add "regions", "sar" or "rao-yu".
     effect_variances : list of float, optional
         The true values of A to try. By default `plausible_effect_variances`.
     effects : list or mapping of families, optional
@@ -406,6 +414,7 @@ def _default_methods(
         begun = saved and any(len(x.facts["reasons"]) == len(names) for x in saved.scores)
         counted = isinstance(n_replicates, Mapping) and set(n_replicates) == set(names)
         names += () if begun or counted else NON_NORMAL
+    names += tuple(x for x in structured_presets(data) if not x.startswith("bayes"))
     return {**{name: name for name in names}, **known_twins({"reml": "reml"}, data)}
 
 

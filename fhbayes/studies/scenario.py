@@ -17,6 +17,7 @@ from fhbayes import registry
 from fhbayes.arrays import Array, read_only
 from fhbayes.comparison import resolve_method
 from fhbayes.data import AreaData, Data, UnitData, require_units
+from fhbayes.data.by_area import area_values
 from fhbayes.data.relations import relations_of
 from fhbayes.effects import Family, Normal
 from fhbayes.errors import DataError, DataWarning, Unavailable, check_count, name_areas
@@ -27,7 +28,6 @@ from fhbayes.model.sampling import unit_of
 from fhbayes.model.structures import INDEPENDENT, VARIANCE, sample_effects, structure_name
 from fhbayes.registry import digest
 from fhbayes.results import Batch
-from fhbayes.results.combinations import area_values
 from fhbayes.studies.blocks import Replicates
 from fhbayes.studies.grids import as_numbers, check_family, check_variance, crossed, group_by_size
 

@@ -153,6 +153,8 @@ def _load(options: Any, folder: Path) -> AreaData:
         return call(_records(options, folder).to_area_data, summing)
     check_formula(options["formula"])
     keywords = {key: value for key, value in options.items() if key not in ("file", "to_area_data")}
+    if isinstance(keywords.get("neighbours"), str):
+        keywords["neighbours"] = folder / keywords["neighbours"]
     return call(AreaData, keywords | {"source": folder / options["file"]})
 
 

@@ -14,6 +14,7 @@ from fhbayes.comparison.presets import (
     method_label,
     resolve_method,
     resolve_methods,
+    structured_presets,
 )
 from fhbayes.comparison.result import Comparison
 from fhbayes.comparison.sensitivities.changes import Criteria
@@ -52,7 +53,8 @@ def sensitivity(
     Each family is fitted twice, by its posterior and by a bootstrap interval, and measured
     against the same method under normal effects. Other estimators of A are measured against
     REML and reported apart. So is, for data with estimated variances or counts, what treating
-    the sampling variances as known changes. A change counts only beyond Monte Carlo noise.
+    the sampling variances as known changes; and, for data with regions, neighbours or periods,
+    what related effects change. A change counts only beyond Monte Carlo noise.
 
     Parameters
     ----------
@@ -88,7 +90,7 @@ def sensitivity(
     Raises
     ------
     DataError
-        If no two converged fits differ in the family alone.
+        If no two converged fits differ in the family alone, or in the structure alone.
 
     Examples
     --------
@@ -119,7 +121,7 @@ def sensitivity(
         shared = {name: given.pop(name) for name in ("level", "rng") if name in given}
         comparison = compare(data, _methods(data, **given), **shared)
     result = Sensitivity(comparison, criteria, refit=True)
-    if not result.family_pairs:
+    if not (result.family_pairs or result.structure_pairs):
         refusals = [f"{label}: {why}" for label, why in comparison.refused.items()]
         refusals += [f"{label} did not converge." for label in comparison.unconverged]
         advice = " ".join(refusals) or "Give fb.sensitivity the data, and it fits such pairs."
@@ -184,6 +186,9 @@ def _methods(
                 warn(f"{name} gets a bootstrap interval but no posterior. {error}", RefusedWarning)
     for name in sampling_of(data).error_shapes:
         methods[f"bayes-{name}-errors"] = Bayes(errors=name, draws=draws)
+    for name in structured_presets(data):
+        preset = resolve_method(name)
+        methods[name] = replace(preset, draws=draws) if isinstance(preset, Bayes) else name
     usual = {label: methods[label] for label in ("reml", "pb", "bayes-normal")}
     if has_covariate_errors(data):
         # No bootstrap allows for those errors, so one is kept only where there is no posterior.

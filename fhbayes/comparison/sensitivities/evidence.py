@@ -23,7 +23,7 @@ from fhbayes.comparison.sensitivities.pairs import (
     is_posterior,
 )
 from fhbayes.effects import BuiltinFamily, DensityFamily
-from fhbayes.errors import ConvergenceWarning, DataError
+from fhbayes.errors import ConvergenceWarning, DataError, area_name
 from fhbayes.outline import handed_out, hands_out
 from fhbayes.results import Fit
 
@@ -94,11 +94,15 @@ def gains_table(
         gain = after.elpd - before.elpd
         rows[label] = (
             *(reference, gain.sum(), gain.std() * np.sqrt(len(gain))),
-            *(gain.idxmax(), gain.max(), (~(before.reliable & after.reliable)).sum()),
+            *(_plain_id(gain.idxmax()), gain.max(), (~(before.reliable & after.reliable)).sum()),
             np.hypot(before.mcse, after.mcse),
         )
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="method"), _COLUMNS)
     return table.sort_values("gain", ascending=False, kind="stable")
+
+
+def _plain_id(area: object) -> object:
+    return area_name(area) if isinstance(area, tuple) else area
 
 
 class Form(NamedTuple):

@@ -40,6 +40,15 @@ def estimator_pairs(fits: Mapping[str, Fit]) -> list[Pair]:
     return _allowing_for_sampling(fits, _pairs(fits, "estimator", "reml"))
 
 
+def structure_pairs(fits: Mapping[str, Fit]) -> list[Pair]:
+    """Pair each fit under a structure with the same method under independent effects.
+
+    Posteriors come first, as for the families.
+    """
+    pairs = _allowing_for_sampling(fits, _pairs(fits, "structure", digest(None)))
+    return sorted(pairs, key=lambda pair: not is_posterior(fits[pair.method]))
+
+
 def error_pairs(fits: Mapping[str, Fit]) -> list[Pair]:
     """Pair each posterior whose records have other errors with the same under normal errors."""
     parts = {

@@ -32,8 +32,10 @@ from fhbayes.comparison.sensitivities.pairs import (
     family_pairs,
     is_posterior,
     sampling_pairs,
+    structure_pairs,
 )
 from fhbayes.comparison.sensitivities.verdict import findings
+from fhbayes.data.ids import id_columns
 from fhbayes.errors import DataError
 from fhbayes.outline import Displayed, handed_out
 from fhbayes.results import Fit
@@ -42,6 +44,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from fhbayes.comparison.result import Comparison
+
+VARIED = {
+    "family": "family_pairs",
+    "errors": "error_pairs",
+    "estimator": "estimator_pairs",
+    "sampling": "sampling_pairs",
+    "structure": "structure_pairs",
+}
+"""What two fits may differ in, and the attribute of a `Sensitivity` that lists such pairs."""
 
 _PAIR_KEYS = ["varied", "reference", "method"]
 _MEASURES = [*UNCHANGED, *NOISE_OF.values()]
@@ -98,6 +109,11 @@ class Sensitivity(Displayed):
         return sampling_pairs(self.fits)
 
     @handed_out
+    def structure_pairs(self) -> list[Pair]:
+        """The labels, (reference, method), where the second has related effects."""
+        return structure_pairs(self.fits)
+
+    @handed_out
     def areas(self) -> pd.DataFrame:
         """What a change of family does to each area, indexed by id.
 
@@ -127,21 +143,22 @@ class Sensitivity(Displayed):
         return self._by_area(self.sampling_pairs, "sampling model", references)
 
     @handed_out
+    def structure_areas(self) -> pd.DataFrame:
+        """The table `areas` for related effects in place of independent ones, less `outlying`."""
+        references = [pair.reference for pair in self.structure_pairs[:1]]
+        return self._by_area(self.structure_pairs, "structure", references)
+
+    @handed_out
     def changes(self) -> pd.DataFrame:
         """The long table: one row for each area under each pair of fits."""
         tables = {
             (varied, *pair): _with_flags(self._measures[pair], self._margins[pair])
-            for varied, pairs in (
-                ("family", self.family_pairs),
-                ("errors", self.error_pairs),
-                ("estimator", self.estimator_pairs),
-                ("sampling", self.sampling_pairs),
-            )
-            for pair in pairs
+            for varied in VARIED
+            for pair in self._pairs_of(varied)
         }
         if not tables:
-            return pd.DataFrame(columns=[*_PAIR_KEYS, "area"])
-        return pd.concat(tables, names=[*_PAIR_KEYS, "area"]).reset_index()
+            return pd.DataFrame(columns=[*_PAIR_KEYS, *id_columns(self.data.ids)])
+        return pd.concat(tables, names=[*_PAIR_KEYS, *id_columns(self.data.ids)]).reset_index()
 
     @property
     def ranked(self) -> list[str]:
@@ -158,7 +175,7 @@ class Sensitivity(Displayed):
         """
         _require(self.family_pairs, "family")
         tables = {label: self.decision_table(label) for label in self.ranked}
-        return pd.concat(tables, names=["method", "area"]).reset_index()
+        return pd.concat(tables, names=["method", *id_columns(self.data.ids)]).reset_index()
 
     def decision_table(self, label: str) -> pd.DataFrame:
         """Return the columns of `decisions` for any one fit, indexed by id."""
@@ -170,6 +187,11 @@ class Sensitivity(Displayed):
     def evidence(self) -> Evidence:
         """How well each family predicts an area that was left out."""
         return Evidence.of(self.fits, gains_table(self.fits, self.family_pairs, self._score))
+
+    @handed_out
+    def structure_gains(self) -> pd.DataFrame:
+        """How well each structure predicts an area that was left out, as in `Evidence.gains`."""
+        return gains_table(self.fits, self.structure_pairs, self._score)
 
     @handed_out
     def findings(self) -> dict[str, str]:
@@ -191,7 +213,8 @@ class Sensitivity(Displayed):
         rows = {}
         for (varied, reference, method), changes in self.changes.groupby(_PAIR_KEYS, sort=False):
             largest = _furthest({name: changes[name].to_numpy()[:, None] for name in _MEASURES})
-            rows[method] = {
+            taken = varied == "structure" and method in rows
+            rows[f"{method} against {reference}" if taken else method] = {
                 "varied": varied,
                 "reference": reference,
                 **{name: largest[name].item() for name in UNCHANGED},
@@ -214,15 +237,21 @@ class Sensitivity(Displayed):
 
     def to_state(self) -> dict[str, Any]:
         """Return what `save` stores. The scores are kept, so that loading refits nothing."""
-        criteria, gains = asdict(self.criteria), self.evidence.gains
-        return {"comparison": self.comparison, "criteria": criteria, "gains": gains}
+        state = {"comparison": self.comparison, "criteria": asdict(self.criteria)}
+        state["gains"] = self.evidence.gains
+        return state | ({"structure_gains": self.structure_gains} if self.structure_pairs else {})
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Sensitivity:
         """Rebuild an analysis from `to_state`."""
         analysis = cls(state["comparison"], Criteria(**state["criteria"]), refit=True)
         vars(analysis)["evidence"] = Evidence.of(analysis.fits, state["gains"])
+        if "structure_gains" in state:
+            vars(analysis)["structure_gains"] = state["structure_gains"]
         return analysis
+
+    def _pairs_of(self, varied: str) -> list[Pair]:
+        return getattr(self, VARIED[varied])
 
     def _score(self, label: str) -> LooScore:
         if label not in self._scores:
@@ -246,7 +275,7 @@ class Sensitivity(Displayed):
 
     @cached_property
     def _paired(self) -> dict[Pair, tuple[tuple[Fit, Fit], tuple[Noise, Noise]]]:
-        pairs = self.family_pairs + self.error_pairs + self.estimator_pairs + self.sampling_pairs
+        pairs = [pair for varied in VARIED for pair in self._pairs_of(varied)]
         noise = {label: Noise.of(self.fits[label]) for label in set().union(*pairs)}
         return {Pair(a, b): ((self.fits[a], self.fits[b]), (noise[a], noise[b])) for a, b in pairs}
 

@@ -27,7 +27,10 @@ from fhbayes.comparison.sensitivities.pairs import (
     is_own_model,
     is_posterior,
 )
+from fhbayes.comparison.sensitivities.structures import StructureChoice
 from fhbayes.comparison.sensitivities.unit_errors import error_findings, fit_findings, misfit_advice
+from fhbayes.data.ids import ids_of
+from fhbayes.errors import area_name
 from fhbayes.model.sampling import declared_samplings, sampling_of
 
 if TYPE_CHECKING:
@@ -56,6 +59,7 @@ def findings(analysis: Sensitivity) -> dict[str, str]:
         "Fit of the indicator": fit_findings(analysis),
         "Estimator of A": _estimators(analysis),
         "Sampling variances": _sampling(analysis),
+        "Structure": _structure(analysis),
         "Left out": _left_out(analysis),
         "What to report": _first_steps(analysis) + _advice(analysis) + _outliers_first(analysis),
     }
@@ -72,7 +76,7 @@ def listing(words: Iterable[object]) -> str:
     >>> listing(["Clay County, Iowa", "Clay County, Texas"])
     'Clay County, Iowa; and Clay County, Texas'
     """
-    *rest, last = map(str, words)
+    *rest, last = map(area_name, words)
     comma, final = ("; ", "; and ") if any(", " in word for word in rest) else (", ", " and ")
     return comma.join(rest) + final + last if rest else last
 
@@ -334,6 +338,21 @@ def _sampling(analysis: Sensitivity) -> list[str]:
     ]
 
 
+def _structure(analysis: Sensitivity) -> list[str]:
+    if not (pairs := analysis.structure_pairs):
+        return []
+    table, changes = analysis.structure_areas, analysis.changes.query("varied == 'structure'")
+    flagged, ratios = _flagged(table), changes.groupby("method", sort=False)["length_ratio"]
+    where = "no area" if flagged.empty else f"{_share(flagged, table)}: {_ids(flagged)}"
+    lengths = listing(f"{ratio:.0%} under {label}" for label, ratio in ratios.median().items())
+    return [
+        *StructureChoice(analysis).evidence(),
+        f"Relating the effects ({_against(pairs)}) matters in {where}.",
+        _shifts(changes),
+        f"The median interval's length becomes {lengths}.",
+    ]
+
+
 def _left_out(analysis: Sensitivity) -> list[str]:
     sentences = []
     if failed := analysis.comparison.unconverged:
@@ -346,6 +365,11 @@ def _left_out(analysis: Sensitivity) -> list[str]:
 def _advice(analysis: Sensitivity) -> list[str]:
     if advice := misfit_advice(analysis):
         return advice
+    choice = StructureChoice(analysis)
+    return choice.advice() or [*_family_advice(analysis), *choice.next_step()]
+
+
+def _family_advice(analysis: Sensitivity) -> list[str]:
     if not analysis.family_pairs:
         zero = ["Do not report intervals that rest on A = 0."] if _at_zero(analysis) else []
         return [*zero, "Run a sensitivity analysis before you report any of these intervals."]
@@ -454,7 +478,8 @@ def _largest(changes: pd.DataFrame, name: str) -> tuple[float, object, float]:
     if real.empty:
         return 0.0, None, typical_noise(changes, name)
     size = (real[name] - UNCHANGED[name]).abs()
-    return size.max(), real.at[size.idxmax(), "area"], real.at[size.idxmax(), NOISE_OF[name]]
+    row = real.loc[[size.idxmax()]]
+    return size.max(), area_name(ids_of(row)[0]), row[NOISE_OF[name]].item()
 
 
 def _limits_in_noise(changes: pd.DataFrame, criteria: Criteria) -> list[str]:

@@ -32,6 +32,11 @@ PLOTS = {
         "Intervals side by side",
         "Each band is an area, and each line one method's interval around its estimate.",
     ),
+    "series": (
+        "Series",
+        "Each panel is an area, from the most precisely surveyed to the least. The points are the "
+        "direct estimates, and each band is one method's interval around its line.",
+    ),
     "sensitivity": (
         "What a change of family does",
         "Each point is an area under one family, measured against the same method with normal "
@@ -42,6 +47,11 @@ PLOTS = {
         "What treating the sampling variances as known does",
         "Each point is an area, measured against the same method when it allows for the sampling. "
         "An interval that shrinks here is too short, and no more precise.",
+    ),
+    "structure": (
+        "What related effects change",
+        "Each point is an area under one structure, measured against the same method with "
+        "independent effects.",
     ),
     "lengths": (
         "Lengths of the intervals",
@@ -133,7 +143,7 @@ def draw(result: Result | Audit, kind: str, words: tuple[str, str], **options: A
             figure = _intervals(result)
             if len(result.data.ids) > MOST_AREAS:
                 caption += " These are the areas where the methods disagree most, and some others."
-        elif kind == "sampling":
+        elif kind in ("sampling", "structure"):
             figure = plot(result, "sensitivity", varied=kind).figure
         else:
             figure = plot(result, kind, **options).figure

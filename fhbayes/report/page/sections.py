@@ -15,7 +15,7 @@ from fhbayes.comparison.sensitivities.changes import BEYOND_NOISE, BORDERLINE, N
 from fhbayes.comparison.sensitivities.pairs import CLEAR_GAIN
 from fhbayes.comparison.sensitivities.verdict import listing
 from fhbayes.data import Data
-from fhbayes.errors import DataError, Unavailable
+from fhbayes.errors import DataError, Unavailable, area_name
 from fhbayes.model import sampling_of
 from fhbayes.model.structures import INDEPENDENT, structure_name
 from fhbayes.outline import Block, Heading
@@ -73,7 +73,9 @@ def diagnostics(analysis: Sensitivity) -> list[Block]:
     blocks: list[Block] = []
     if len(samplers := outlines.sampler_rows(analysis.fits)):
         blocks += [Heading("Convergence"), samplers]
-    if len(gains := analysis.evidence.gains):
+    scored = [x for x in (analysis.evidence.gains, analysis.structure_gains) if len(x)]
+    if scored:
+        gains = pd.concat(scored)
         columns = {
             "reference": gains["reference"],
             "gain": format_numbers(gains["gain"], 1),
@@ -148,7 +150,7 @@ def _preparation(data: Data) -> str:
 
 
 def _analysis(analysis: Sensitivity) -> str:
-    if not (analysis.family_pairs or analysis.estimator_pairs or analysis.sampling_pairs):
+    if analysis.changes.empty:
         return ""
     criteria = analysis.criteria
     changes = [
@@ -168,9 +170,11 @@ def _analysis(analysis: Sensitivity) -> str:
     )
     if analysis.sampling_pairs:
         text += f" The same rule measures what treating {sampling_of(analysis.data).known} changes."
-    if len(analysis.evidence.gains):
+    if analysis.structure_pairs:
+        text += " The same rule measures what related effects change."
+    if len(analysis.evidence.gains) or len(analysis.structure_gains):
         text += (
-            " Families were compared by leaving out one area at a time (Vehtari, Gelman & Gabry "
+            " Posteriors were compared by leaving out one area at a time (Vehtari, Gelman & Gabry "
             f"2017); a difference below {CLEAR_GAIN:g} in the summed log predictive density was "
             "taken to show nothing."
         )
@@ -193,7 +197,7 @@ def table_data(analysis: Sensitivity) -> dict[str, Any]:
         for label, look in style.looks(fits).items()
     ]
     return {
-        "ids": [str(area) for area in analysis.data.ids],
+        "ids": [area_name(area) for area in analysis.data.ids],
         "direct": _columns(fits[shown].areas, {"direct": decimals, "direct_se": decimals}),
         "methods": methods,
         "flags": _flags(analysis.areas) if pairs else None,

@@ -17,6 +17,8 @@ from fhbayes.comparison.sensitivities.changes import (
     decision_table,
     typical_noise,
 )
+from fhbayes.comparison.sensitivities.result import VARIED
+from fhbayes.data.ids import ids_of
 from fhbayes.errors import DataError
 from fhbayes.report import style
 from fhbayes.report.plots import selection
@@ -41,15 +43,13 @@ def plot_sensitivity(
     Parameters
     ----------
     result : Comparison or Sensitivity
-    varied : {"family", "errors", "estimator", "sampling"}
-        Show the changes with the family of the effects, with the estimator of A, or with treating
-        the sampling variances as known.
+    varied : {"family", "errors", "estimator", "sampling", "structure"}
+        Show the changes with the family of the effects or of the records' errors, with the
+        estimator of A, with treating the sampling variances as known, or with related effects.
     """
     analysis = analysis_of(result)
-    if varied not in ("family", "errors", "estimator", "sampling"):
-        raise DataError(
-            f"varied must be 'family', 'errors', 'estimator' or 'sampling'; got {varied!r}."
-        )
+    if varied not in VARIED:
+        raise DataError(f"varied must be one of {', '.join(map(repr, VARIED))}; got {varied!r}.")
     changes = analysis.changes[analysis.changes["varied"] == varied]
     if changes.empty:
         raise DataError(f"No two converged fits differ in the {varied} alone. Use fb.sensitivity.")
@@ -79,9 +79,10 @@ def plot_sensitivity(
     ax.margins(0.08)
     real = beyond_noise(changes, "shift") | beyond_noise(changes, "length_ratio")
     ordered = changes.assign(size=change_size(changes))[real | changes["sensitive"]]
-    ordered = ordered.sort_values(["sensitive", "size"], ascending=False).drop_duplicates("area")
+    ordered = ordered.sort_values(["sensitive", "size"], ascending=False)
+    ordered = ordered[~ids_of(ordered).duplicated()]
     named = ordered[: np.clip(ordered["sensitive"].sum(), 1, _NAMED)]
-    name_points(ax, named["shift"].to_numpy(), named["length_ratio"].to_numpy(), named["area"])
+    name_points(ax, named["shift"].to_numpy(), named["length_ratio"].to_numpy(), ids_of(named))
     ax.set(xlabel="Shift of the estimate, in standard errors", ylabel="Ratio of interval lengths")
     fit_legend(ax)
     return ax

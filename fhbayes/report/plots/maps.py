@@ -14,7 +14,9 @@ from matplotlib.path import Path
 
 from fhbayes.arrays import Array
 from fhbayes.comparison import Sensitivity
-from fhbayes.errors import DataError
+from fhbayes.data.ids import in_period
+from fhbayes.data.relations import relations_of
+from fhbayes.errors import DataError, period_name
 from fhbayes.reading.geojson import match_areas, read_features, rings
 from fhbayes.report import style
 from fhbayes.report.plots import selection
@@ -32,6 +34,7 @@ def plot_map(
     key: str | None = None,
     column: str = "estimate",
     method: str | None = None,
+    time: object = None,
 ) -> Axes:
     """Colour each area's polygon by a column of the results; areas without a value are grey.
 
@@ -49,8 +52,16 @@ def plot_map(
         A column of `Fit.areas`; or of `Sensitivity.areas`, whose sensitive areas are outlined.
     method : str, optional
         The label of the fit. By default the first model, or the table of the analysis.
+    time : optional
+        The period of a panel. By default the last.
     """
     name, table = _table(result, method)
+    if (periods := relations_of(result.data).period) is not None:
+        time = table.index[periods.argmax()][1] if time is None else time
+        table = table[in_period(table.index, time)].droplevel(1)
+        name += f", {style.plain(period_name(time))}"
+    elif time is not None:
+        raise DataError("These data are no panel, so leave time out.")
     numeric = table.select_dtypes(["number", "bool"])
     if column not in numeric:
         raise DataError(f"There is no column {column!r}. Choose from: {', '.join(numeric)}.")

@@ -16,7 +16,8 @@ from fhbayes.comparison import Comparison, Sensitivity
 from fhbayes.comparison import fit as fit_method
 from fhbayes.comparison.presets import method_label
 from fhbayes.data import Data
-from fhbayes.errors import DataError, name_areas
+from fhbayes.data.ids import id_text
+from fhbayes.errors import DataError, area_name, name_areas
 from fhbayes.report import style
 from fhbayes.results import Fit
 
@@ -133,11 +134,15 @@ def legend_label(label: str, fit: Fit) -> str:
 
 def area_positions(ids: pd.Index, areas: Any) -> Array:
     """Return the positions of the ids `areas`, which match as text."""
-    wanted = pd.Index([areas] if np.isscalar(areas) else list(areas)).astype(str)
-    positions = ids.astype(str).get_indexer(wanted)
+    wanted = id_text(pd.Index([areas] if np.isscalar(areas) else list(areas)))
+    positions = id_text(ids).get_indexer(wanted)
+    if ids.nlevels > 1 and (positions < 0).any():  # In a panel, an area stands for all its rows.
+        own = id_text(ids.get_level_values(0))
+        if wanted.isin(own).all():
+            return np.concatenate([np.flatnonzero(own == area) for area in wanted])
     if (positions < 0).any() or not len(wanted):
         problem = f"The data lack {name_areas(wanted[positions < 0])}" if len(wanted) else "No area"
-        raise DataError(f"{problem}. Use the ids of the data, such as {str(ids[0])!r}.")
+        raise DataError(f"{problem}. Use the ids of the data, such as {area_name(ids[0])!r}.")
     return positions
 
 
