@@ -1,4 +1,4 @@
-"""The Fay-Herriot model with BYM2 effects (Riebler et al. 2016), written as in Morris et al. (2019).
+"""The Fay-Herriot model with BYM2 effects (Riebler et al. 2016), after Morris et al. (2019).
 
     y_i ~ Normal(theta_i, D_i),   theta_i = x_i'beta + sigma (sqrt(s) phi_i + sqrt(1 - s) z_i)
 

@@ -27,7 +27,7 @@ from fhbayes.model import INDEPENDENT, Model, sampling_of
 from fhbayes.model.correlated import Correlated, Marginal
 from fhbayes.model.estimated_variances import EstimatedVariances, moderated
 from fhbayes.model.known_variances import CorrelatedErrors, KnownVariances
-from fhbayes.model.structures import sample_effects
+from fhbayes.model.structures import sample_effects, structure_name
 from fhbayes.progress import progress
 from fhbayes.results import Batch, Failures, coefficient_rows, normal_interval, parameter_table
 
@@ -255,8 +255,9 @@ class CorrelatedEngine(Engine):
                 f"{label} is {'0' if design.is_variance[j] else 'at the end of its range'}"
             )
             warn(
-                f"In the {name} fit, the {notes[-1]}, on the boundary, where the closed forms of "
-                "the MSE are unreliable. Compare it with 'pb', or with a simpler structure.",
+                f"In the {name} fit with {structure_name(design.structure)} effects, the "
+                f"{notes[-1]}, on the boundary, where the closed forms of the MSE are less "
+                "reliable. Compare it with the Bayesian fit, or with a simpler structure.",
                 BoundaryWarning,
             )
         diagnostics = {

@@ -45,7 +45,9 @@ def structure_pairs(fits: Mapping[str, Fit]) -> list[Pair]:
 
     Posteriors come first, as for the families.
     """
-    pairs = _allowing_for_sampling(fits, _pairs(fits, "structure", digest(None)))
+    keys = {label: _split(x.method, "structure")[1] for label, x in fits.items() if x.converged}
+    related = [label for label in keys if getattr(fits[label].method, "structure", None)]
+    pairs = _allowing_for_sampling(fits, _against_others(keys, related))
     return sorted(pairs, key=lambda pair: not is_posterior(fits[pair.method]))
 
 
@@ -69,9 +71,14 @@ def sampling_pairs(fits: Mapping[str, Fit]) -> list[Pair]:
     """
     keys = {label: _split(x.method, "sampling")[1] for label, x in fits.items() if x.converged}
     known = [label for label in keys if ignores_sampling(fits[label].method, fits[label].data)]
-    references = {keys[label]: label for label in reversed(keys) if label not in known}
-    pairs = [Pair(references[keys[label]], label) for label in known if keys[label] in references]
+    pairs = _against_others(keys, known)
     return sorted(pairs, key=lambda pair: not is_posterior(fits[pair.method]))
+
+
+def _against_others(keys: Mapping[str, str], labels: list[str]) -> list[Pair]:
+    """Pair each of `labels` with the first other label that has the same key."""
+    references = {keys[label]: label for label in reversed(keys) if label not in labels}
+    return [Pair(references[keys[label]], label) for label in labels if keys[label] in references]
 
 
 def ignores_sampling(method: object, data: Data) -> bool:

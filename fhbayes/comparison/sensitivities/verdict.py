@@ -31,7 +31,9 @@ from fhbayes.comparison.sensitivities.structures import StructureChoice
 from fhbayes.comparison.sensitivities.unit_errors import error_findings, fit_findings, misfit_advice
 from fhbayes.data.ids import ids_of
 from fhbayes.errors import area_name
+from fhbayes.model import Model
 from fhbayes.model.sampling import declared_samplings, sampling_of
+from fhbayes.model.structures import VARIANCE
 
 if TYPE_CHECKING:
     from fhbayes.comparison.sensitivities.result import Sensitivity
@@ -440,7 +442,12 @@ def _at_zero(analysis: Sensitivity) -> list[str]:
         label
         for label, fit in analysis.fits.items()
         if fit.converged and getattr(fit, "effect_variance", None) == 0
+        if fit.model.structure is None or not any(_variances(fit.model))
     ]
+
+
+def _variances(model: Model) -> list[float]:
+    return [model.values.get(name, 0.0) for name, ends in model.ranges.items() if ends == VARIANCE]
 
 
 def _flagged(table: pd.DataFrame, column: str = "sensitive") -> pd.Index:

@@ -1,0 +1,54 @@
+"""What a sensitivity analysis says of related effects."""
+
+import pytest
+from numpy.testing import assert_allclose
+
+import fhbayes as fb
+from tests.related import area_data, table
+
+pytestmark = pytest.mark.filterwarnings("ignore::fhbayes.BoundaryWarning")
+EXACT = {"bayes-normal": fb.Bayes(exact=True)}
+
+
+def test_a_panel_is_advised_to_use_its_time(tmp_path):
+    methods = {"reml": "reml", "rao-yu": "rao-yu", **EXACT, "bayes-rao-yu": "bayes-rao-yu"}
+    comparison = fb.compare(area_data(table("rao-yu", 20)), methods, rng=1)
+    analysis, fits = fb.sensitivity(comparison, max_shift=0.2), comparison.fits
+    assert analysis.structure_pairs == [("bayes-normal", "bayes-rao-yu"), ("reml", "rao-yu")]
+    rows = analysis.changes.query("method == 'rao-yu'").set_index(["area", "time"])
+    assert rows.index.equals(comparison.data.ids)
+    assert_allclose(
+        rows["shift"], (fits["rao-yu"].estimate - fits["reml"].estimate) / fits["reml"].se
+    )
+    assert analysis.structure_areas["sensitive"][rows["sensitive"]].all()
+    gain = analysis.structure_gains.at["bayes-rao-yu", "gain"]
+    assert gain == pytest.approx(-comparison.loo().at["bayes-normal", "elpd_diff"])
+    assert analysis.findings["Structure"].startswith("The data favour related effects.")
+    assert " in 201" in analysis.findings["Structure"]
+    assert "related effects (bayes-rao-yu). Without a prior, rao-yu" in analysis.verdict
+    assert fb.load(analysis.save(tmp_path / "saved")).verdict == analysis.verdict
+    page = analysis.to_html(tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "What related effects change" in page
+    assert '"3 in 2012"' in page
+
+
+def test_a_needless_structure_is_not_advised():
+    comparison = fb.compare(area_data(table("independent", 60)), ["reml", "sar", "regions"])
+    assert "no clear need for related effects" in comparison.verdict
+    assert "under related effects" not in comparison.verdict
+
+
+def test_without_posteriors_aic_decides():
+    comparison = fb.compare(area_data(table("regions", 200)), ["reml", "sar", "regions"])
+    aic = [fb.diagnose(comparison.fits[x]).measures["aic"] for x in ("reml", "regions")]
+    assert f"falls by {aic[0] - aic[1]:.1f} under regions" in comparison.verdict
+    assert "under related effects (regions)" in comparison.verdict
+
+
+def test_the_default_analysis_and_audit_take_the_structures_that_the_data_allow():
+    data = area_data(table("sar", 15), neighbours=None)
+    analysis = fb.sensitivity(data, families="laplace", estimators=[], n_resamples=40, rng=1)
+    assert [pair.method for pair in analysis.structure_pairs] == ["bayes-regions", "regions"]
+    audit = fb.audit(data, effect_variances=[1], effects="normal", n_replicates=2, rng=1)
+    assert "regions" in audit.methods
+    assert "independent or regions" in audit.simulated
