@@ -14,7 +14,7 @@ import pandas as pd
 from fhbayes.arrays import Array
 from fhbayes.errors import DataWarning, warn
 from fhbayes.reading import Table
-from fhbayes.reading.cells import as_text
+from fhbayes.reading.cells import as_text, matches, replaced
 
 _NAME = (
     r"(?:(?:grand |sub-?|state |national )?totals?|all (?:areas|counties|districts|regions|states"
@@ -36,7 +36,7 @@ def warn_of_aggregates(table: Table, y: Array, D: Array) -> None:
         return
     ids = as_text(pd.Series(table.ids.get_level_values(0)[rows]))
     y, D = y[rows], D[rows]
-    found = ids.str.fullmatch(_NAME, case=False).to_numpy(bool) | _by_code(ids, y, D)
+    found = matches(ids, f"(?i){_NAME}") | _by_code(ids, y, D)
     found |= _named(table, rows, D)
     found |= _by_place(y, D, found)
     if found.any():
@@ -62,19 +62,19 @@ def _by_code(ids: pd.Series, y: Array, D: Array) -> Array:
     """Mark codes such as 06000 or "06" beside 06001, if most of their kind sum up their parts."""
     found = np.zeros(len(ids), dtype=bool)
     # The US Census Bureau writes the level before "US", and the code after it.
-    ids = ids.str.replace(r"^\d{7}US", "US", regex=True)
+    ids = replaced(ids, r"^\d{7}US", "US")
     widths = ids.str.len().to_numpy(int)
-    zeros = ids.str.fullmatch(r"0+|.*000?").to_numpy(bool)
-    if not (zeros.any() or np.ptp(widths)) or not ids.str.fullmatch(r"[A-Z]*[\d.-]*\w?").all():
+    zeros = matches(ids, r"0+|.*000?")
+    if not (zeros.any() or np.ptp(widths)) or not matches(ids, r"[A-Z]*[\d.-]*\w?").all():
         return found
-    numbers = pd.to_numeric(ids.str.replace(r"\D", "", regex=True).astype(object), errors="coerce")
-    if numbers.max() - numbers.min() < 3 * len(ids) and numbers.is_unique and numbers.min() < 10:
-        return found  # The ids count the rows.
-    codes = ids.to_numpy(str)
-    if digits := ids.str.isdecimal().all():
+    numbers = replaced(replaced(ids, r"\D", ""), "^$", "nan").astype("double[pyarrow]")
+    if _count_rows(numbers.to_numpy(float, na_value=np.nan)):
+        return found
+    if digits := matches(ids, r"\d+").all():
         # A spreadsheet takes off a leading zero.
-        codes = np.where(widths == widths.max() - 1, np.char.add("0", codes), codes)
-        widths = np.char.str_len(codes)
+        ids = replaced(ids, rf"^(\d{{{min(widths.max() - 1, 99)}}})$", r"0\1")
+        widths = ids.str.len().to_numpy(int)
+    codes = ids.to_numpy(str)
     order = np.argsort(codes)
     ordered, kinds = codes[order], dict[tuple[int, int], list[tuple[int, bool]]]()
     for i in np.flatnonzero(zeros | (widths < widths.max()))[:5000]:
@@ -91,6 +91,13 @@ def _by_code(ids: pd.Series, y: Array, D: Array) -> Array:
         if 2 * sum(passed for _, passed in members) > len(members):
             found[[i for i, _ in members]] = True
     return found
+
+
+def _count_rows(numbers: Array) -> bool:
+    given = numbers[~np.isnan(numbers)]
+    if not len(given) or len(np.unique(given)) < len(given):
+        return False
+    return bool(given.min() < 10 and np.ptp(given) < 3 * len(numbers))
 
 
 def _named(table: Table, rows: Array, D: Array) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -101,13 +102,19 @@ def as_text(values: pd.Series) -> pd.Series:
     if isinstance(values.dtype, pd.CategoricalDtype):
         labels = as_text(pd.Series([*values.cat.categories, ""], dtype=object))
         return labels.take(values.cat.codes).set_axis(values.index)
+    if values.dtype.kind in "iu":
+        return _series(pa.array(values).cast(pa.large_string()).fill_null(""), values)
     if not isinstance(values.dtype, pd.StringDtype):
         values = values.astype(object).where(values.notna(), "")
         values = pd.Series([_cell_text(value) for value in values], values.index, dtype=TEXT)
-    text = values.astype(TEXT).fillna("")
-    if not pc.all(pc.ascii_is_printable(pa.array(text))).as_py():
-        text = text.str.replace(_INVISIBLE, "", regex=True).str.normalize("NFC")
-    return text.str.strip()
+    text = pa.array(values.array, pa.large_string()).fill_null("")
+    if pc.all(pc.ascii_is_printable(text)).as_py():
+        return _series(pc.ascii_trim(text, " "), values)
+    return replaced(_series(text, values), _INVISIBLE, "").str.normalize("NFC").str.strip()
+
+
+def _series(text: Any, like: pd.Series) -> pd.Series:
+    return pd.Series(pd.arrays.ArrowStringArray(text), like.index, TEXT, like.name)
 
 
 def _cell_text(value: object) -> str:
@@ -116,8 +123,18 @@ def _cell_text(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _matches(text: pd.Series, pattern: str) -> Array:
-    return text.str.fullmatch(f"(?:{pattern})").to_numpy(bool)
+def matches(text: pd.Series, pattern: str) -> Array:
+    """Mark the cells that are `pattern` as a whole. Only 0 to 9 count as digits.
+
+    This asks Arrow itself: pandas picks an engine by its version, and the engines disagree.
+    """
+    found = pc.match_substring_regex(pa.array(text.array), f"(?s)^(?:{pattern})$")
+    return np.array(found, dtype=bool)
+
+
+def replaced(text: pd.Series, pattern: str, by: str) -> pd.Series:
+    """Replace each match of `pattern` in the cells, by the same engine as `matches`."""
+    return _series(pc.replace_substring_regex(pa.array(text.array), pattern, by), text)
 
 
 @dataclass(frozen=True)
@@ -150,8 +167,8 @@ class Numerals:
             numbers = cells.to_numpy(float, na_value=np.nan)
             return cls({".": numbers, ",": numbers}, np.isnan(numbers), *[withheld] * 3)
         text = as_text(cells)
-        if _matches(text, r"-?\d+(?:\.\d+)?").all():
-            point, missing = np.asarray(pa.array(text).cast(pa.float64())), withheld
+        if matches(text, r"-?\d+(?:\.\d+)?").all():
+            point, missing = np.asarray(pa.array(text.array).cast(pa.float64())), withheld
         else:
             codes, distinct = pd.factorize(text)
             digits, *marks = _bare_digits(pd.Series(distinct), np.bincount(codes))
@@ -190,29 +207,30 @@ def _bare_digits(text: pd.Series, counts: Array) -> tuple[pd.Series, Array, Arra
     text = text.str.replace(_RAISED, "?", regex=True).str.replace("([ᵃᵇᶜᵈᵉᶠ])", r" \1", regex=True)
     text = text.str.normalize("NFKC").str.lower().str.replace("−", "-")
     text = text.str.replace(r"^(?:±|\+/?-) ?", "", regex=True)
-    withheld = _matches(text, _WITHHELD) & ~text.isin(_MISSING_NUMBERS).to_numpy(bool)
-    bare = text.str.replace(_FLAG, "", regex=True)
-    bare = bare.str.replace(_ATTACHED_FLAG, r"\1\2", regex=True)
-    flagged = _matches(bare, r".*\d ?[%$€£]?") & (bare != text).to_numpy(bool)
+    withheld = matches(text, _WITHHELD) & ~text.isin(_MISSING_NUMBERS).to_numpy(bool)
+    bare = replaced(replaced(text, _FLAG, ""), _ATTACHED_FLAG, r"\1\2")
+    flagged = matches(bare, r".*\d ?[%$€£]?") & (bare != text).to_numpy(bool)
     text = text.mask(flagged, bare)
     with_unit = text.str.contains(_UNIT).to_numpy(bool)
-    without = ~with_unit & _matches(text, r"[-+]?[\d.,' ’]*[1-9][\d.,' ’]*(?:e[-+]?\d+)?")
+    without = ~with_unit & matches(text, r"[-+]?[\d.,' ’]*[1-9][\d.,' ’]*(?:e[-+]?\d+)?")
     without &= ~text.isin(list(map(str, (CENSUS_CONTROLLED, *CENSUS_UNAVAILABLE)))).to_numpy(bool)
     if counts[with_unit].sum() > counts[without].sum():
         # Among percentages, 0.2 may be 0.2% or 20%. Only a zero is the same in any unit.
         text = text.str.replace(_UNIT, "", regex=True).mask(without, "?")
     else:
         with_unit = np.zeros_like(with_unit)
-    if (spaced := _matches(text, _SPACED_DIGITS)).any():
+    if (spaced := matches(text, _SPACED_DIGITS)).any():
         text = text.mask(spaced, text.str.replace("[ '’]", "", regex=True))
     return text.mask(text == "*****", str(CENSUS_CONTROLLED)), withheld, flagged, with_unit
 
 
 def _parse(text: pd.Series, mark: str) -> Array:
-    valid = _matches(text, _PATTERNS[mark])
-    digits = text[valid].str.replace("," if mark == "." else ".", "").str.replace(",", ".")
+    valid = matches(text, _PATTERNS[mark])
+    digits = pc.replace_substring(
+        pa.array(text.array).filter(valid), "," if mark == "." else ".", ""
+    )
     numbers = np.full(len(text), np.nan)
-    numbers[valid] = pa.array(digits).cast(pa.float64())
+    numbers[valid] = pc.replace_substring(digits, ",", ".").cast(pa.float64())
     return numbers
 
 
@@ -274,8 +292,8 @@ def split_pairs(cells: pd.Series, kind: str) -> tuple[pd.Series, pd.Series] | No
 
 def without_brackets(cells: pd.Series) -> pd.Series:
     """Take the brackets off errors and limits. Around other numbers they may mean a minus."""
-    if cells.dtype.kind in "biuf" or not (text := as_text(cells)).str.contains(r"[(\[)\]]").any():
+    if cells.dtype.kind in "biuf" or not matches(text := as_text(cells), r".*[(\[)\]].*").any():
         return cells
     inner = r"^[(\[]? ?((?:±|\+/-|[-−$€£])? ?\d[\d.,' ]*%?)[,;]? ?[)\]]?( ?[*†‡]*)$"
-    bare = text.str.replace(inner, r"\1\2", regex=True)
+    bare = replaced(text, inner, r"\1\2")
     return cells.astype(object).mask((bare != text).to_numpy(bool), bare)

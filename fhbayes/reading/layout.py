@@ -14,7 +14,14 @@ import pandas as pd
 from fhbayes.arrays import Array
 from fhbayes.errors import DataError
 from fhbayes.reading.account import Account
-from fhbayes.reading.cells import Uncalculated, as_text, is_number, is_placeholder, name_key
+from fhbayes.reading.cells import (
+    Uncalculated,
+    as_text,
+    is_number,
+    is_placeholder,
+    matches,
+    name_key,
+)
 from fhbayes.reading.table import Table
 
 EDGE_ROWS = 200
@@ -166,10 +173,10 @@ def _lacks_first_name(
         return False
     if sheet.quoted or "" in wanted:
         return True
-    if not first.str.fullmatch(r"[1-9]\d{0,8}|0").all() or (j := _position(rows[0], key)) is None:
+    if not matches(first, r"[1-9]\d{0,8}|0").all() or (j := _position(rows[0], key)) is None:
         return False
     ids = text.iloc[1:, j + 1]
-    coded = ids.str.fullmatch(r"\d{4,}").all() and ids.str.len().nunique() == 1
+    coded = matches(ids, r"\d{4,}").all() and ids.str.len().nunique() == 1
     named = not any(is_number(row[j + 1]) for row in rows[1:])
     counted = first.astype(int).diff().iloc[1:].eq(1).all() and int(first.iloc[0]) <= 1
     return bool(counted and (coded or named or ids.equals(first)))
@@ -345,7 +352,7 @@ def _labelled_as_total(rows: pd.DataFrame) -> Array:
     first = rows.iloc[:, 0]
     for _, cells in rows.items():
         first = first.mask(first == "", cells)
-    return first.str.fullmatch(_TOTAL.pattern, case=False).to_numpy(bool)
+    return matches(first, f"(?i){_TOTAL.pattern}")
 
 
 def _check_overflow(body: pd.DataFrame, header: Row) -> None:

@@ -24,6 +24,7 @@ from fhbayes.reading.cells import (
     holds_amounts,
     is_number,
     logical_values,
+    matches,
     name_key,
 )
 from fhbayes.reading.codes import (
@@ -253,7 +254,7 @@ class Table:
             return cells
         text, numerals = as_text(cells), Numerals.of(cells)
         amounts = not numerals.unreadable.any() and holds_amounts(cells, numerals)
-        if amounts and not text.str.match(r"0\d").any():
+        if amounts and not matches(text, r"0\d.*").any():
             mark = self.decimal or self._shown_mark(numerals)
             if mark and (np.isnan(numerals.values[mark]) == numerals.missing).all():
                 return pd.Series(whole_if_possible(numerals.values[mark]), cells.index)
