@@ -14,13 +14,26 @@ import pandas as pd
 from fhbayes.arrays import Array
 from fhbayes.errors import DataWarning, warn
 from fhbayes.reading import Table
-from fhbayes.reading.cells import as_text, matches, replaced
+from fhbayes.reading.cells import as_text, matches, name_key, replaced
 
 _NAME = (
     r"(?:(?:grand |sub-?|state |national )?totals?|all (?:areas|counties|districts|regions|states"
     r"|provinces|municipalities|local authorities)|national|nationwide|statewide|overall|ensemble"
     r"|whole country|(?:ins)?gesamt|totaal|totale|totalt|riket)(?: ?[:,(].*)?|.{2,40}[ ,]total"
     r"|total .{2,40}"
+)
+_NATION = (
+    r"us|usa|u\.s\.(?:a\.)?|united states(?: of america)?|uk|united kingdom|great britain|england"
+    r"(?: and wales)?|wales|scotland|ireland|canada|australia|new zealand|india|france|deutschland"
+    r"|germany|italia|italy|españa|spain|nederland|brasil|brazil|méxico|mexico|9{2,}|\d+999"
+)
+_LEVEL_COLUMN = re.compile(r"level|type|sumlev|nivel|niveau|ebene|^geography$", re.IGNORECASE)
+_LARGE = (
+    r"nation(?:al)?|country|states?|(?:government office )?regions?|provinces?|england|0?[1-4]0"
+)
+_SMALL = (
+    r"(?:count(?:y|ies)|districts?|municipalit|local authorit|(?:census )?tracts?|cit(?:y|ies)).*"
+    r"|0?50|140|160"
 )
 _EDGE = 3
 """The nation, a part of it and a state may all stand before the first area."""
@@ -38,7 +51,8 @@ def warn_of_aggregates(table: Table, y: Array, D: Array) -> None:
     y, D = y[rows], D[rows]
     found = matches(ids, f"(?i){_NAME}") | _by_code(ids, y, D)
     found |= _named(table, rows, D)
-    found |= _by_place(y, D, found)
+    found |= _by_level(table, rows)
+    found |= _by_place(y, D, found) | _by_odd_id(ids, y, D)
     if found.any():
         marked = np.isin(np.arange(len(table)), rows[found])
         warn(
@@ -109,6 +123,30 @@ def _named(table: Table, rows: Array, D: Array) -> Array:
             if isinstance(cell, str) and re.fullmatch(_NAME, cell.strip(), re.IGNORECASE):
                 found[i] |= (table.cells.iloc[rows, j] == cell).sum() == 1
     return found
+
+
+def _by_level(table: Table, rows: Array) -> Array:
+    """Mark the rows that a column such as "Area type" calls states, if it calls most counties."""
+    found = np.zeros(len(rows), dtype=bool)
+    for j, name in enumerate(table.cells.columns):
+        if _LEVEL_COLUMN.search(str(name)):
+            levels = as_text(table.cells.iloc[rows, j])
+            large, small = (matches(levels, f"(?i){words}") for words in (_LARGE, _SMALL))
+            is_named = name_key(name) == "sumlev" or not matches(levels, r"\d+").any()
+            found |= large & (is_named and 2 * small.sum() > len(rows))
+    return found
+
+
+def _by_odd_id(ids: pd.Series, y: Array, D: Array) -> Array:
+    """Mark the most precise row, if it could be the mean of all and its id is a nation's or odd."""
+    found = np.arange(len(y)) == D.argmin()
+    i, parts = D.argmin(), y[~found]
+    if len(parts) < 10 or not _sums_up(y[i], D[i], parts, D[~found], 2.5):
+        return np.zeros_like(found)
+    shapes = replaced(replaced(ids, r"\d+", "0"), r"\pL", "a")
+    is_odd = shapes[~found].nunique() == 1 and shapes.nunique() == 2
+    is_near = abs(y[i] - parts.mean()) < 0.75 * parts.std()
+    return found & is_near & (is_odd or matches(ids[found], f"(?i){_NATION}")[0])
 
 
 def _by_place(y: Array, D: Array, known: Array) -> Array:

@@ -86,6 +86,9 @@ def _apart(table: Table, response: str, column: str, upper: str | None) -> tuple
     shared = [
         table.position(name) == table.position(response) for name in (column, upper or column)
     ]
+    if upper is not None and all(shared) and (parts := split_pairs(cells, "interval")):
+        ends = split_pairs(parts[1], "limits") or (parts[1], parts[1])
+        return tuple(table.with_column(column, part) for part in (parts[0], *ends))
     if any(shared):
         if upper is not None or (parts := split_pairs(cells, "error")) is None:
             raise DataError(f"Column {response!r} cannot be both the response and its error.")

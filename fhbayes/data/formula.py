@@ -70,6 +70,11 @@ _FROM_R = {
     r"\bpm(?:in|ax)\(": " Write minimum(x, z) or maximum(x, z).",
     r"\binteraction\(": " Write a:b for an interaction.",
     r"\b(?:TRUE|FALSE)\b": " Write True and False as Python does.",
+    r"\bas\.(?:integer|numeric|double|logical)\(": " Write I(x), or I(x != 0) for 0 and 1.",
+    r"\bis\.na\(": " Covariates must be complete: add a column that marks what you filled in.",
+    r"\bcut\(": " Write I(x > 10) for a class of values, or add a column of classes.",
+    r"%%|%/%": " Write x % 2 for a remainder, and x // 2 for a whole quotient.",
+    r"[=<>][^()]*[&|]": " Put each comparison in brackets, as in I((x == 1) & (z > 2)).",
     r"\w\$\w": " Name the columns alone, without the data frame and its $.",
 }
 _QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
@@ -88,6 +93,10 @@ def _from_r(formula: str, own_factor: bool) -> str:
             return f"C({name})" if found[1] else f"I(1 * {name})"
         return f"raw={found[3][0] == 'T'}" if found[3] else found[0]
 
+    twice = rf"(?<![\w.])as\.numeric\(\s*as\.character{_ARGUMENT}\s*\)"
+    formula = re.sub(
+        rf"{_QUOTED}|{twice}", lambda x: f"as.numeric({x[1]})" if x[1] else x[0], formula
+    )
     return re.sub(rf"{_QUOTED}|{calls}|\braw\s*=\s*(TRUE|FALSE|T|F)\b", rewritten, formula)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import re
 from typing import Any
 
@@ -110,11 +111,14 @@ def find_areas(sample: Table, ids: pd.Index) -> tuple[Array, pd.Index, Array]:
 
 def match_areas(sample: Table, ids: pd.Index) -> Array:
     """Return the position in `ids` of each record's area, or refuse the areas that it lacks."""
-    codes, _, positions = find_areas(sample, ids)
+    codes, sampled, positions = find_areas(sample, ids)
     if (positions < 0).any():
+        known = {str(area).casefold(): str(area) for area in ids[:20_000]}
+        close = difflib.get_close_matches(str(sampled[positions < 0][0]).casefold(), known, 1)
+        example = known[close[0]] if close else str(ids[0])
         raise DataError(
             f"The sample has {sample.where(positions[codes] < 0)}, which the population table "
-            f"lacks in column {sample.key!r}; its ids look like {str(ids[0])!r}. Add the missing "
+            f"lacks in column {sample.key!r}; its ids look like {example!r}. Add the missing "
             "areas to the population table, or spell the ids alike."
         )
     return positions[codes]

@@ -32,7 +32,8 @@ from fhbayes.data.spelling import plain_spelling
 from fhbayes.errors import DataError, DataWarning, warn
 from fhbayes.limits import check_model_size
 from fhbayes.reading import Table
-from fhbayes.reading.cells import MISSING_LABELS, Numerals, as_text, holds_amounts
+from fhbayes.reading.cells import MISSING_LABELS, Numerals, as_text, holds_amounts, resemble_amounts
+from fhbayes.reading.codes import is_no_answer
 from fhbayes.reading.table import whole_if_possible
 
 
@@ -46,7 +47,10 @@ def read_covariate(table: Table, column: str, roles: set[Role]) -> pd.Series:
         return pd.Series(values)
     if isinstance(cells.dtype, pd.CategoricalDtype) and "number" not in roles:
         table.check_complete(column, cells.isna().to_numpy())
-        return cells.cat.remove_unused_categories().reset_index(drop=True)
+        levels = cells.cat.remove_unused_categories().reset_index(drop=True)
+        if roles == {"either"}:
+            _doubt_categories(column, levels)
+        return levels
     if "number" in roles:
         return pd.Series(table.complete_numbers(column))
     if pd.api.types.is_bool_dtype(cells):
@@ -65,14 +69,26 @@ def read_covariate(table: Table, column: str, roles: set[Role]) -> pd.Series:
         if codes.dtype.kind == "i" or codes.nunique() == as_text(cells).nunique():
             return codes
     levels = _categories(table, column)
-    if roles == {"either"} and re.match(r"\d{4}-\d\d-\d\d\b", str(levels.iloc[0])):
-        warn(
-            f"Column {column!r} holds dates, and enters as {levels.nunique():,} categories. Write "
-            f"C({quoted(column)}) if that is meant. For a trend, add a column of numbers, such as "
-            "the year.",
-            DataWarning,
-        )
+    if roles == {"either"}:
+        _doubt_categories(column, levels, may_be_dates=True)
     return levels
+
+
+def _doubt_categories(column: str, values: pd.Series, *, may_be_dates: bool = False) -> None:
+    """Warn where dates, or what may be amounts, enter as categories without being asked to."""
+    levels = pd.Series(values.cat.categories)
+    if may_be_dates and re.match(r"\d{4}-\d\d-\d\d\b", str(levels.iloc[0])):
+        what, remedy = "dates", "For a trend, add a column of numbers, such as the year."
+    elif len(levels) > 5 and resemble_amounts(levels):
+        what = f"text such as {str(levels.iloc[0])[:40]!r} and {str(levels.iloc[-1])[:40]!r}"
+        remedy = "For a slope, leave nothing but numbers in it."
+    else:
+        return
+    warn(
+        f"Column {column!r} holds {what}, and enters as {len(levels):,} categories. Write "
+        f"C({quoted(column)}) if that is meant. {remedy}",
+        DataWarning,
+    )
 
 
 def _doubt_slope(table: Table, column: str, values: Array) -> None:
@@ -134,6 +150,14 @@ def _answers(table: Table, column: str, texts: Iterable[str]) -> Array:
         raise DataError(
             f"The formula compares column {column!r} with {_some(texts)}, which no record has. "
             f"Spell it as the column does: {_some(answers.cat.categories)}."
+        )
+    if vague := [x for x in answers.cat.categories if is_no_answer(x) and x not in texts]:
+        place = table.where(answers.isin(vague).to_numpy())
+        warn(
+            f"Column {column!r} has {_some(vague)} for {place}, which counts as an answer other "
+            f"than {_some(texts)}. If it is no answer, keep the other records with where (--where "
+            "on a command).",
+            DataWarning,
         )
     return answers.to_numpy(object)
 

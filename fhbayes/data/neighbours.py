@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from scipy import sparse
 from fhbayes.arrays import Array
 from fhbayes.errors import DataError, DataWarning, name_areas, warn
 from fhbayes.limits import check_file_size, check_limit
-from fhbayes.reading import read_table
+from fhbayes.reading import Table, read_table
 from fhbayes.reading.cells import as_text, name_key
 from fhbayes.reading.geojson import id_finder, match_areas, read_features
 
@@ -23,6 +24,9 @@ _FORMS = (
     "an edge list with two columns of ids, a GAL file, GeoJSON outlines, a libpysal object, a "
     "mapping from id to neighbours, or a square matrix"
 )
+
+_START_WORDS = {"from", "focal", "source", "origin", "i"}
+_END_WORDS = {"to", "neighbor", "neighbour", "target", "destination", "j"}
 
 
 class _Edges(NamedTuple):
@@ -34,10 +38,11 @@ class _Edges(NamedTuple):
     others: Iterable[Any] = ()
 
 
-def read_neighbours(source: Any, ids: pd.Index) -> Any:
+def read_neighbours(source: Any, ids: pd.Index, reading: Mapping[str, Any] | None = None) -> Any:
     """Return the weight of each area's neighbours as a sparse matrix, in the order of `ids`.
 
-    The map is cut down to these areas. No area is its own neighbour.
+    The map is cut down to these areas. No area is its own neighbour. Where a table leaves its
+    encoding or decimal mark open, those of the data's own `reading` hold for it.
     """
     if _is_geojson(source):
         edges = _shared_borders(source, ids)
@@ -50,7 +55,13 @@ def read_neighbours(source: Any, ids: pd.Index) -> Any:
     elif isinstance(listed := getattr(source, "neighbors", None), Mapping):
         edges = _by_id(listed, getattr(source, "weights", None))
     elif isinstance(source, str | os.PathLike) or hasattr(source, "columns"):
-        edges = _from_table(source, ids)
+        try:
+            edges = _from_table(read_table(source), ids)
+        except DataError:
+            given = {k: x for k, x in (reading or {}).items() if k in ("decimal", "encoding")}
+            if not given:
+                raise
+            edges = _from_table(read_table(source, **given), ids)
     else:
         raise DataError(f"neighbours must be {_FORMS}; got a {type(source).__name__}.")
     return _matrix(edges, ids)
@@ -167,9 +178,8 @@ def _read_gal(path: Path) -> dict[str, list[str]]:
     return listed
 
 
-def _from_table(source: Any, ids: pd.Index) -> _Edges:
+def _from_table(table: Table, ids: pd.Index) -> _Edges:
     """Read an edge list, or a square table with ids along both sides."""
-    table = read_table(source)
     cells, names = table.cells, table.cells.columns
     if len(names) > 3 and 2 * (_positions(names, ids) >= 0).sum() > max(len(names), len(ids)):
         rows = cells.index if len(names) == len(cells) else as_text(cells.iloc[:, 0])
@@ -185,6 +195,8 @@ def _from_table(source: Any, ids: pd.Index) -> _Edges:
     if len(columns) < 2:
         raise DataError(f"neighbours must be {_FORMS}. This table has too few columns.")
     sides = _id_columns(columns, names, ids)
+    # Weights may differ by direction, which the names tell where they can; else the order does.
+    sides.sort(key=lambda j: _place_in_edge(names[j]))
     start, end = (columns[j].tolist() for j in sides)
     weights = np.ones(len(start)) if weight is None else table.numbers(weight)
     if table.from_file and (_positions(names[sides], ids) >= 0).any():
@@ -199,6 +211,12 @@ def _from_table(source: Any, ids: pd.Index) -> _Edges:
     if weight is not None and any(a != b and (b, a) in pairs for a, b in pairs):
         return _Edges(start, end, weights[whole], alone)
     return _Edges(start + end, end + start, np.tile(weights[whole], 2), alone)
+
+
+def _place_in_edge(column: Any) -> int:
+    """Return −1 for a name such as "from", 1 for one such as "to", and else 0."""
+    words = set(re.findall(r"[a-z]+|\d+", name_key(column)))
+    return bool(words & _END_WORDS) - bool(words & _START_WORDS)
 
 
 def _id_columns(columns: Mapping[int, pd.Series], names: pd.Index, ids: pd.Index) -> list[int]:

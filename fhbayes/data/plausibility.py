@@ -16,11 +16,15 @@ from fhbayes.reading.cells import as_text, name_key
 
 _UNLIKELY = 1e-4
 _NAMES = {
-    "cv_percent": r"cv|rse|prse|coef\w* (?:of |de )?var\w*|rel(?:ative)? (?:se|std|standard|error)",
-    "variance": r"var|variance|vardir|vi",
-    "se": r"se|sd|sei|stderr|ste|(?:std|st|standard) ?(?:err|error|dev|deviation)s?|standardfehler",
-    "moe": r"moe|margins?|half ?width|[bcs]\d{4,5}[a-i]?(?: c\d\d)? \d{3} ?m|dp\d\d \d{4} ?p?m",
-    "lower": r"[lu](?:cl|ci|cb)|ci (?:l|u|lo|hi|lb|ub|low|high|lower|upper)|^(?:lower|upper|lb|ub)$"
+    "cv_percent": r"cv(?:s|dir\w*|pct)?|rses?|prse|coef\w* (?:of |de )?var\w*|variationskoef\w+"
+    r"|rel(?:ative)? (?:se|std|standard|error)",
+    "variance": r"var|variances?|varian[zc]a?|vardir|vi|mse",
+    "se": r"se|sd|sei|sem|std|stderr|ste|rmse|(?:std|st|standard) ?(?:err|error|dev|deviation)s?"
+    r"|standardfehler|erreur type|error est[aá]ndar|erro padr[aã]o",
+    "moe": r"[a-z]*moes?|margins?|marge[nm]?|half ?width|plus ?minus|^me$|^mp? [a-z]{3,}.*"
+    r"|[bcs] ?\d{4,5}[a-i]?(?: c ?\d\d)? \d{3} ?m|dp ?\d\d \d{4} ?p?m",
+    "lower": r"[lu](?:cl|ci|cb)|ci (?:l|u|lo|hi|lb|ub|low|upp|high|lower|upper)"
+    r"|(?:lower|upper|upp)$|^(?:lb|ub|ll|ul|low|high)$"
     r"|(?:low|high|lower|upper)(?: \w+){0,3} (?:limits?|bounds?|ci|cl|confidence)"
     r"|(?:lower|upper) 9[059]|(?:conf|confidence|ci)(?: \w+){0,3} (?:low|high|lower|upper|limits?)",
 }
@@ -56,6 +60,8 @@ def warn_of_mistakes(
             f"{_PLURALS[other]}: {evidence}. If so, {remedy}.",
             DataWarning,
         )
+    else:
+        _warn_of_level(str(recipe.column), recipe)
 
 
 def _other_kind(
@@ -189,10 +195,29 @@ def _base_of_rates(y: Array, n: Array) -> int | None:
     return None
 
 
+def _words(column: str) -> str:
+    """Split a column's name, such as "lowerCI95", into words and numbers in lower case."""
+    breaks = r"(?<=[a-z])(?=[A-Z\d])|(?<=[A-Z])(?=\d|[A-Z][a-z]{2})"
+    spaced = re.sub(breaks, " ", re.sub(r"±|\+/?-", " plus minus ", column))
+    return " ".join(re.findall(r"[^\W_]+", name_key(spaced)))
+
+
+def _warn_of_level(column: str, recipe: VarianceRecipe) -> None:
+    """Warn where a name such as "Lower 90% CI" says another level than the one that was given."""
+    level = recipe.moe_level or recipe.ci_level
+    said = {int(x) / 100 for x in re.findall(r"\b9[059]\b", _words(column))}
+    if level and said and level not in said:
+        option = "moe_level" if recipe.moe_level else "ci_level"
+        warn(
+            f"Column {column!r} is read at the level {level:g}, but its name says {min(said):g}. "
+            f"If the name is right, give {option}={min(said):g}.",
+            DataWarning,
+        )
+
+
 def _kind_of_name(column: str, kind: str) -> str | None:
     """Return the kind of error that a column's name says, unless it also says the given `kind`."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z\d])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", column)
-    name = " ".join(re.findall(r"[^\W_]+", name_key(spaced)))
+    name = _words(column)
     said = [each for each, words in _NAMES.items() if re.search(rf"\b(?:{words})\b", name)]
     if re.search(r"rel(?:ative)? (?:se|std|standard)|coef\w* (?:of |de )?var", name):
         said = ["cv_percent"]

@@ -138,7 +138,8 @@ class Reading(Displayed):
             typed = table.typed(position).dtype.kind
             kind = "numbers" if typed in "biuf" else "dates" if typed == "M" else "text"
         if kind == "numbers":
-            pairs = used and cells.dtype.kind == "O" and split_pairs(cells, "error")
+            is_text = used and cells.dtype.kind == "O"
+            pairs = is_text and (split_pairs(cells, "error") or split_pairs(cells, "interval"))
             numerals = Numerals.of(pairs[0] if pairs else without_brackets(cells))
             coded = with_exact_census_codes(numerals.values["."])
             missing = numerals.missing | np.isin(coded, CENSUS_UNAVAILABLE)

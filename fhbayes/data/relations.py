@@ -71,7 +71,7 @@ class Relations:
             read_only(area, np.intp),
             None if period is None else read_only(period, np.intp),
             None if region is None else read_only(_regions(table, region, area), np.intp),
-            None if neighbours is None else read_neighbours(neighbours, ids),
+            None if neighbours is None else read_neighbours(neighbours, ids, table.account.options),
             lags,
             keywords,
         )

@@ -13,6 +13,7 @@ from fhbayes.arrays import Array
 from fhbayes.errors import DataError, DataWarning, warn
 from fhbayes.reading import Table
 from fhbayes.reading.cells import as_text
+from fhbayes.reading.codes import is_no_answer
 
 _MARKUP = re.compile(r"</?[a-z]+/?>|&nbsp;|\*\*|\x1b\[[\d;]*m")
 _MOST_NAMES = 20_000
@@ -31,7 +32,15 @@ def check_spelling(table: Table) -> None:
     differ in accents, punctuation or leading zeros, and a rare one that is one letter off.
     """
     ids = table.ids.get_level_values(0)
-    if table.key is None or ids.dtype.kind in "iuf":
+    if table.key is None:
+        return
+    if vague := [x for x in table.labels_of(table.key).values() if is_no_answer(x)]:
+        warn(
+            f"Column {table.key!r} has the label {vague[0]!r}, which counts as an area. If it is "
+            "none, delete those rows, or keep the others with where (--where on a command).",
+            DataWarning,
+        )
+    if ids.dtype.kind in "iuf":
         return
     codes, distinct = ids.factorize()
     merged, names = as_text(pd.Series(distinct)).factorize()
@@ -66,9 +75,12 @@ def _alike(names: Iterable[str], counts: Array, usual_count: int) -> Iterator[tu
     for j, name in enumerate(bare):
         if seen.setdefault(name, j) != j and (len(name) > 2 or name.isdecimal()):
             yield seen[name], j
-    lone = {x: j for j in np.flatnonzero(counts == 1).tolist() for x in _shortened(bare[j])}
-    for j in np.flatnonzero(counts >= usual_count).tolist() if lone else ():
-        yield from ((j, lone[x]) for x in _shortened(bare[j]) if lone.get(x, j) != j)
+    # Where few areas are rare, fewer names are alike by chance, and a slighter likeness counts.
+    closely = (counts <= 2).sum() > max(2, len(counts) / 10)
+    positions = np.flatnonzero(counts <= (1 if closely else 2)).tolist()
+    rare = {x: j for j in positions for x in _shortened(bare[j], closely)}
+    for j in np.flatnonzero(counts >= usual_count).tolist() if rare else ():
+        yield from ((j, rare[x]) for x in _shortened(bare[j], closely) if rare.get(x, j) != j)
 
 
 def _bare(name: str) -> str:
@@ -76,14 +88,14 @@ def _bare(name: str) -> str:
         return number[1]
     letters = unicodedata.normalize("NFKD", plain_spelling(name))
     letters = re.sub(r"[\u0300-\u036f'’]", "", letters)
-    return " ".join(re.sub(r"(?<!\d)[-_.,*†]|[-_.,*†](?!\d)", " ", letters).split())
+    return " ".join(re.sub(r"(?<!\d)[-‐–—_.,;?*†]|[-‐–—_.,;?*†](?!\d)", " ", letters).split())
 
 
-def _shortened(name: str) -> Iterator[str]:
-    """Yield a name, and what is left if one letter but the first of a long word is dropped."""
+def _shortened(name: str, closely: bool) -> Iterator[str]:
+    """Yield a name, and what is left if a letter is dropped: `closely`, from within a long word."""
     if len(name) > 2:
         yield name.replace(" ", "") if name.replace(" ", "").isalpha() else name
-    for word in re.finditer(r"\b[a-z]{6,30}\b", name[:100]):
-        for j in range(word.start() + 1, word.end()):
+    for word in re.finditer(rf"\b(?![ivx]+\b)[^\W\d]{{{6 if closely else 5},30}}\b", name[:100]):
+        for j in range(word.start() + closely, word.end()):
             short = name[:j] + name[j + 1 :]
             yield short.replace(" ", "") if short.replace(" ", "").isalpha() else short

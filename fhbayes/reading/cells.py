@@ -24,13 +24,14 @@ _MISSING_NUMBERS = (
 )
 # Signs that some offices print for a small value, such as "#", "(Z)" and "<5", are not among these.
 _WITHHELD = (
-    r"\*{1,4}|[†‡§¶]+|[/•·^]|[-–—]{3}|\.{4}|[:.] ?[a-z]{1,2}|[cfsux]|n[./]? ?[acdpr]\.?"
+    r"\*{1,4}|[†‡§¶]+|[/•·^]|[-–—]{3}|\.{4}|\.\.[cs]|[:.] ?[a-z]{1,2}|[cfsux]|n[./]? ?[acdpr]\.?"
     r"|dsu?|k\. ?a\.|\[(?:[cuwxz]|n/?a)\]|\((?:[bcdns*]|n[/]?[ar])\)"
     r"|[(\[]?(?:(?:data|estimates?|values?) )?"
     r"(?:suppressed|withheld|confidential|censored|redacted|masked|missing|unavailable|unreliable"
     r"|no (?:data|estimate|value)(?: available)?|insufficient (?:data|sample(?: size)?)"
+    r"|too few(?: cases)?|too unreliable(?: to be published)?|sample too small"
     r"|not (?:available|applicable|reported|reportable|published|shown|collected|calculated"
-    r"|disclosed|reliable|for publication))[)\].*]?"
+    r"|disclosed|reliable|for publication))[)\].*]?(?: \([^()]{1,40}\))?"
 )
 # A status flag. Letters that may multiply a number, as in 3k, 3 m and 3 bn, are none.
 _FLAG = (
@@ -50,6 +51,7 @@ CENSUS_UNAVAILABLE = (-222222222, -333333333, -666666666, -888888888, -999999999
 
 _INVISIBLE = "[\x00\x1a\u200b\u200e\u200f\ufeff]"
 _UNIT = "^[$€£¥] ?| ?[%$€£]$"
+_PREFIX = r"""[A-Z]{0,3}\p{Sc}|USD|EUR|GBP|CHF|CAD|AUD|INR|BRL|Rs\.?|kr\.?|'|="|[a-z] """
 _SPACED_DIGITS = r"[+-]?\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?"
 
 
@@ -66,6 +68,10 @@ _ANY_NUMBER = re.compile(rf"(?:±|\+/-|[$€£¥])? ?(?:{'|'.join(_PATTERNS.valu
 
 class Percentage(float):
     """A workbook's number that is shown in percent: 0.125 for 12.5%."""
+
+
+class StaleZero(float):
+    """The stored 0 of a formula, in a workbook that asks to be recalculated."""
 
 
 class Uncalculated(str):
@@ -102,7 +108,7 @@ def as_text(values: pd.Series) -> pd.Series:
     if isinstance(values.dtype, pd.CategoricalDtype):
         labels = as_text(pd.Series([*values.cat.categories, ""], dtype=object))
         return labels.take(values.cat.codes).set_axis(values.index)
-    if values.dtype.kind in "iu":
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":
         return _series(pa.array(values).cast(pa.large_string()).fill_null(""), values)
     if not isinstance(values.dtype, pd.StringDtype):
         values = values.astype(object).where(values.notna(), "")
@@ -252,14 +258,14 @@ def holds_amounts(cells: pd.Series, numerals: Numerals) -> bool:
     if 2 * plain.sum() >= given.sum():
         return True
     text = as_text(cells)
+    if _are_amounts(text[plain]):  # However many cells say "<5" or the like.
+        return True
     # Of the cells that are neither empty nor withheld, most must be a number with some suffix.
     pattern = r"^[(\[$€£¥~]? ?([-−+]?\d[\d.,]*)([^\d]*|(?: \d{3})+)$"
     parts = text[~numerals.missing].str.extract(pattern).dropna()
     if 2 * len(parts) <= (~numerals.missing).sum():
         return False
-    numbers = pd.to_numeric(parts[0], errors="coerce").unique()
-    counted = len(numbers) <= 5 or np.array_equal(np.sort(numbers), np.arange(len(numbers)) + 1)
-    if not counted or parts[0].nunique() > len(numbers) + 5:
+    if _are_amounts(parts[0]):
         return True
     # A few numbers may be codes, as in "1 a" and "2nd", or doses beside a "control".
     if numerals.flagged[given].all() and parts[1].nunique() > 1:
@@ -268,16 +274,36 @@ def holds_amounts(cells: pd.Series, numerals: Numerals) -> bool:
     return not lettered.any() and all(map(is_number, text[words].unique()))
 
 
+def _are_amounts(numerals: pd.Series) -> bool:
+    """Tell whether numbers are too many to be codes, unless they count 1, 2, 3, ..."""
+    numbers = pd.to_numeric(numerals.astype(object), errors="coerce").unique()
+    counted = len(numbers) <= 5 or np.array_equal(np.sort(numbers), np.arange(len(numbers)) + 1)
+    return not counted or numerals.nunique() > len(numbers) + 5
+
+
+def resemble_amounts(levels: pd.Series) -> bool:
+    """Tell whether categories may be amounts: marred numbers, or numbers after a currency."""
+    text = as_text(levels)
+    prefixed = matches(text, rf"(?:{_PREFIX}) ?[-−]?\d[\d.,' ]*\"?")
+    if 2 * prefixed.sum() > len(text):
+        return _are_amounts(replaced(text[prefixed], r"^[^\d]*|\"", ""))
+    numerals = Numerals.of(text)
+    words = numerals.unreadable | numerals.missing
+    return bool(words.any() and 2 * words.sum() < len(text) and _are_amounts(text[~words]))
+
+
 _PAIRED = r"(?:[-−]?\d[\d.,]*\d|[-−]?\d)(?: ?%)?"
 _PAIRS = {
     "limits": rf"^[(\[]? ?({_PAIRED})(?: ?(?:[-–—;]|to) ?|, ?| )({_PAIRED}) ?[)\]]?[*†‡]*$",
     "error": rf"^({_PAIRED}[*†‡]*) ?(?:[(\[]|±|\+/-) ?±?({_PAIRED})[)\]]?[*†‡]*$",
+    "interval": rf"^({_PAIRED}[*†‡]*) ?([(\[] ?[-−]?\d[^()]*[)\]])[*†‡]*$",
 }
 
 
 def split_pairs(cells: pd.Series, kind: str) -> tuple[pd.Series, pd.Series] | None:
     """Split cells of "limits", such as "(20.7, 24.9)", or with an "error", such as "22.8 (1.07)".
 
+    A cell with an "interval", such as "22.8 (20.7-24.9)", gives its estimate and its limits.
     Any other cell goes into both parts. If there is no pair, return None.
 
     Examples

@@ -12,12 +12,13 @@ from fhbayes.reading.cells import CENSUS_CONTROLLED, CENSUS_UNAVAILABLE
 
 _CENSUS = np.array([CENSUS_CONTROLLED, *CENSUS_UNAVAILABLE], dtype=float)
 _LONG_CODE = re.compile(r"9{2,}\d?(?:\.9+)?|6{3,}|7{3,}|8{3,}")
-_NEGATIVE_CODE = re.compile(rf"[1-9]|66|77|88|9\d|{_LONG_CODE.pattern}")
+_NEGATIVE_CODE = re.compile(rf"[1-9]|66|77|88|9\d|9\.9+|{_LONG_CODE.pattern}")
 _NO_ANSWER = re.compile(
     r"refus|declin|prefer not|(?:do|does|did)(?: not|n.?t) (?:know|answer|apply|remember)|unknown"
     r"|\b(?:no|not|without) (?:answer|response|reply|data|information|stated|known|ascertained"
-    r"|applicable|available|asked|answered|reported|specified|in universe)|non.?response|missing"
-    r"|inapplicable|suppress|withheld|skip|\b(?:dk|n\.?/?a|niu|iap)\b"
+    r"|applicable|available|asked|answered|reported|specified|collected|recorded|in universe)"
+    r"|non.?response|missing|can.?t (?:say|remember)|out of (?:scope|universe)"
+    r"|inapplicable|suppress|withheld|skip|\b(?:dk|n\.?/?a|n\.?i\.?u|iap)\b"
     r"|verweiger|keine angabe|weiß nicht|weiss nicht|trifft nicht zu|ne sait pas|sans objet"
     r"|non.r[ée]ponse|no (?:sabe|contesta|responde|aplica)|não (?:sabe|respondeu)|ignorado"
     r"|weet niet|onbekend|non (?:sa|risponde)\b",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import pathlib
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from fhbayes.arrays import Array
 from fhbayes.errors import DataError, DataWarning, name_areas, warn
 
 MAX_BYTES = 500 * 2**20
+_TYPESET = str.maketrans("‐–—‘’", "---''")
 _COUNTER = re.compile(r"(?:object|cartodb|row|ogc_f|f|o|g)_?id(?:_\d)?|index|row|rownum", re.I)
 
 
@@ -155,7 +157,8 @@ def id_finder(ids: pd.Index) -> Callable[[object], int]:
 
 
 def _bare(value: object) -> str:
-    text = str(value).strip().removesuffix(".0")
+    text = " ".join(unicodedata.normalize("NFKC", str(value)).split()).removesuffix(".0")
+    text = text.translate(_TYPESET)
     return text.lstrip("0") if text.isdigit() else text.casefold()
 
 

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import dropwhile
 from typing import NamedTuple
 
 import numpy as np
@@ -113,6 +114,12 @@ def cut_table(sheet: Sheet, wanted: Sequence[str], key: str | None, marks: Seque
     end, doubt = _start_of_notes(body, header.numeric, id_column, marks)
     body, account = body.iloc[:end], account.without(body.index[end:].tolist(), "footnotes", doubt)
     body, account = _without_totals(body, id_column, account)
+    if _numbers_the_columns(body, id_column or 0):
+        doubt = f"Row {body.index[0]} numbers the columns, and is no area; it was left out."
+        body, account = (
+            body.iloc[1:],
+            account.without(body.index[:1].tolist(), "column numbers", doubt),
+        )
     if body.empty:
         raise DataError("The file has a header but no rows of data below it.")
     _check_overflow(body, names)
@@ -288,6 +295,16 @@ def _is_label_row(
     if area and list(words) == [id_column]:
         return not (shape != area or any(row[j] for j in numeric if j != id_column))
     return not (area and any(other[j] == words[j] for other in later for j in words))
+
+
+def _numbers_the_columns(body: pd.DataFrame, id_column: int) -> bool:
+    """Tell whether the first row reads 1, 2, 3, ... or A, 1, 2, ..., with an id like no other."""
+    if len(body) < 5 or len(body.iat[0, id_column]) > 1:
+        return False
+    counted = list(dropwhile(lambda cell: len(cell) == 1 and cell.isalpha(), body.iloc[0]))
+    if len(counted) < 3 or counted != [str(j + 1) for j in range(len(counted))]:
+        return False
+    return bool((body.iloc[1:, id_column].str.len() != 1).all())
 
 
 def _start_of_notes(

@@ -62,10 +62,13 @@ _PACKED: dict[bytes, Callable[[io.BytesIO], Any]] = {
 }
 _UNSUPPORTED = {
     rb"%PDF": "a PDF",
-    rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar": "an archive other than zip",
+    rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar": "an archive other than zip, which must be unpacked first",
     rb"(?i)(?:\xef\xbb\xbf)?\s*<(?:!doctype|html|\?xml|table)": "a web page or XML",
 }
-_NO_TABLES = re.compile(r"(?:^|/)(?:__MACOSX/|\.)|(?:/|\.(?:pdf|html?|docx?|png|jpe?g))$", re.I)
+_NO_TABLES = re.compile(
+    r"(?:^|/)(?:__MACOSX/|\.|read.?me[^/]*\.(?:txt|md)$)|(?:/|\.(?:pdf|html?|docx?|png|jpe?g))$",
+    re.I,
+)
 _DEEPEST = 3
 _MOST_MEMBERS = 100
 

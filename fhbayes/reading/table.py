@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
@@ -19,6 +20,7 @@ from fhbayes.reading.cells import (
     CENSUS_UNAVAILABLE,
     Numerals,
     Percentage,
+    StaleZero,
     Uncalculated,
     as_text,
     holds_amounts,
@@ -26,6 +28,7 @@ from fhbayes.reading.cells import (
     logical_values,
     matches,
     name_key,
+    split_pairs,
 )
 from fhbayes.reading.codes import (
     is_no_answer,
@@ -94,6 +97,8 @@ class Table:
         keys = {name_key(name): name for name in names}
         close = difflib.get_close_matches(name_key(column), keys, n=1)
         hint = f" Did you mean {keys[close[0]]!r}?" if close else ""
+        if dotted := next((name for name in names if name.startswith(f"{column}.")), None):
+            hint = f" Within a function of the formula, write `{dotted}` in backticks."
         listed = ", ".join(repr(name[:40]) for name in names[:30])
         more = ", ..." if len(names) > 30 else ""
         if self.account.has_row_names and column == self.key:
@@ -175,6 +180,13 @@ class Table:
         self._refuse(column, np.isinf(values), "is not finite", "Correct it.")
         if typed and self.value_labels:
             self._check_labelled(column, values)
+        if (stale := self._holding(column, StaleZero)).any():
+            warn(
+                f"Column {column!r} has a formula with the result 0 for {self.where(stale)}, which "
+                "may never have been calculated, as the workbook asks to be recalculated. Open it "
+                "in a spreadsheet program, recalculate it and save it.",
+                DataWarning,
+            )
         return with_exact_census_codes(values)
 
     def numbers(self, column: str, *, are_codes: bool = False) -> Array:
@@ -199,10 +211,12 @@ class Table:
 
     def shown_in_percent(self, column: str) -> Array:
         """Mark the cells of a workbook that hold a fraction, but show it as a percentage."""
-        cells = self.raw(column)
-        if not self.from_file or cells.dtype != object:
-            return np.zeros(len(cells), dtype=bool)
-        return np.array([isinstance(cell, Percentage) for cell in cells], dtype=bool)
+        return self._holding(column, Percentage)
+
+    def _holding(self, column: str, kind: type) -> Array:
+        if not self.from_file or (cells := self.raw(column)).dtype != object:
+            return np.zeros(len(self), dtype=bool)
+        return np.array([isinstance(cell, kind) for cell in cells], dtype=bool)
 
     def labels_of(self, column: str) -> Mapping[Any, str]:
         """Return the value labels of the codes that occur in `column`."""
@@ -342,8 +356,11 @@ class Table:
         numerals = Numerals.of(cells)
         if numerals.unreadable.any() or (numerals.missing.all() and self.labels_of(column)):
             labels = self.labels_of(column)
-            if set(labels) <= {0, 1} and labels and not any(map(is_no_answer, labels.values())):
-                return self.codes(column).to_numpy(float, na_value=np.nan)
+            if labels and {k for k, x in labels.items() if not is_no_answer(x)} <= {0, 1}:
+                self._check_labelled(
+                    column, codes := self.codes(column).to_numpy(float, na_value=np.nan)
+                )
+                return codes
             if (logical := logical_values(cells)) is not None:
                 return logical
         if (odd := numerals.unreadable).any():
@@ -353,9 +370,16 @@ class Table:
                 f"Correct it. If it means that there is no value, give missing=[{cell!r}] "
                 "(--missing on a command)."
             )
-            if is_number(cell):
+            if is_number(cell) and re.search(r"\d \d|[¹²³⁰-⁹]", cell):
+                remedy = "If its last digit marks a footnote, delete that digit."
+            elif is_number(cell):
                 fault = "is not a number in the unit of the others"
                 remedy = "Write the sign of percent or currency on all of them, or on none."
+            elif any(split_pairs(pd.Series([cell]), kind) for kind in ("error", "interval")):
+                remedy = (
+                    "If it is an estimate with its error or its limits, name the same column as "
+                    "the response and as se, as moe, or as both lower and upper."
+                )
             self._refuse(column, odd, fault, remedy)
         mark = self.decimal or self._decimal_mark(column, numerals)
         values = numerals.values[mark]

@@ -18,7 +18,7 @@ from typing import Any
 import pandas as pd
 
 from fhbayes.limits import check_table_size
-from fhbayes.reading.cells import Percentage, Uncalculated
+from fhbayes.reading.cells import Percentage, StaleZero, Uncalculated
 from fhbayes.reading.layout import EDGE_ROWS, Sheet, count_found
 from fhbayes.reading.selection import Request
 
@@ -67,7 +67,8 @@ def _show_formulas(
     """Put in the text of formulas that were never worked out, lest they pass for values.
 
     A library that cannot calculate stores no result; or it stores 0, and marks the workbook as
-    `stale`. A column in which some formula has another result was given its results.
+    `stale`. A column in which some formula has another result may have been given all its
+    results, so a 0 in it is only doubted.
     """
     formulas = {
         (number, j): str(getattr(cell.value, "text", cell.value))
@@ -83,6 +84,8 @@ def _show_formulas(
             row = rows.setdefault(i, [])
             row += [None] * (j + 1 - len(row))
             row[j] = Uncalculated(text)
+        elif stale and (i, j) in zero:
+            rows[i][j] = StaleZero()
 
 
 def read_xls(content: bytes, request: Request) -> Sheet:

@@ -137,6 +137,17 @@ def test_formulas_with_results_or_in_unused_columns_do_no_harm(tmp_path):
     assert_same_data(area_data(workbook(tmp_path / "d.xlsx", list(TABLE), True)), area_data())
 
 
+def test_a_zero_among_calculated_formulas_is_doubted(tmp_path):
+    with xlsxwriter.Workbook(path := tmp_path / "d.xlsx") as book:
+        sheet = book.add_worksheet()
+        for i, row in enumerate(ROWS):
+            sheet.write_row(i, 0, row)
+        sheet.write_formula(1, 3, "=Z1", None, ROWS[1][3])
+        sheet.write_formula(2, 3, "=Z2")
+    with pytest.warns(fb.DataWarning, match="'x' has a formula with the result 0 for area '01003'"):
+        area_data(path)
+
+
 @pytest.mark.parametrize("row", [2, 9, 25])
 def test_a_row_of_nothing_but_formulas_does_not_vanish(tmp_path, row):
     book = openpyxl.Workbook()

@@ -12,6 +12,7 @@ from scipy.stats import norm
 import fhbayes as fb
 from fhbayes.cli import main
 from fhbayes.data.model_matrix import read_covariate
+from fhbayes.data.neighbours import read_neighbours
 from fhbayes.data.spelling import check_spelling
 from fhbayes.reading import read_table
 from tests.districts import area_data, assert_same_data, districts
@@ -117,6 +118,14 @@ def test_categories_stay_categories(saved, levels):
     assert data.reading.columns.loc["kind", "read_as"] == f"{len(levels)} categories"
 
 
+@pytest.mark.parametrize("written", ["R$ {}", "USD {}", '="{}"'])
+def test_amounts_after_a_prefix_are_doubted_as_categories(saved, written):
+    path = saved(TEXT.assign(x=WHOLE.map(written.format)))
+    with pytest.warns(fb.DataWarning, match=r"enters as 11 categories.*C\(x\)"):
+        area_data(path, "y ~ x")
+    area_data(path, "y ~ C(x)")
+
+
 def test_dates_as_a_covariate_are_doubted(saved):
     path = saved(TEXT.assign(day=np.resize(["2019-01-01", "2020-01-01"], 24)))
     with pytest.warns(fb.DataWarning, match=r"dates.*C\(day\)"):
@@ -183,6 +192,11 @@ def test_a_layout_gives_the_same_data(saved, layout):
     assert_same_data(area_data(saved(text), **options), area_data())
 
 
+def test_a_row_that_numbers_the_columns_is_no_area(saved):
+    with pytest.warns(fb.DataWarning, match="Row 2 numbers the columns"):
+        assert_same_data(area_data(saved(f"{HEADER}\nA,1,2,3,4,5\n{BODY}")), area_data())
+
+
 def test_a_name_under_two_headings_must_be_given_with_its_heading(saved):
     wide = pd.concat([TABLE[["area", "y", "se"]], districts(seed=1)[["y", "se"]]], axis=1)
     path = saved(f"area,2021,,2022,\n,Rate,SE,Rate,SE\n{wide.to_csv(index=False, header=False)}")
@@ -208,6 +222,10 @@ ERRORS = {
     "plus or minus": ({"y": TEXT["y"] + " ± " + TEXT["se"]}, {"se": "y"}),
     "a CV": ({"a": 100 * TABLE["se"] / TABLE["y"]}, {"cv_percent": "a"}),
     "limits": ({"a": LOW, "b": HIGH}, LIMITS),
+    "limits in the estimate's cell": (
+        {"y": list(map("{} ({}-{})".format, TABLE["y"], LOW, HIGH))},
+        LIMITS | {"lower": "y", "upper": "y"},
+    ),
     "half a bracket each": ({"a": LOW.map("({}".format), "b": HIGH.map("{})".format)}, LIMITS),
     **{
         form: ({"a": list(map(form.format, LOW, HIGH))}, LIMITS | {"upper": "a"})
@@ -296,6 +314,11 @@ def test_a_limit_under_any_name_and_a_cv_as_a_fraction_are_doubted():
         area_data(TABLE.assign(a=TABLE["se"] / TABLE["y"]), cv_percent="a")
 
 
+def test_a_name_that_says_another_level_is_doubted():
+    with pytest.warns(fb.DataWarning, match=r"give moe_level=0\.9\."):
+        area_data(TABLE.assign(moe90=TABLE["se"]), moe="moe90", moe_level=0.95)
+
+
 def summed(table, name):
     """Return the row of an area that is made of all those of `table`."""
     shares = table["n"] / table["n"].sum()
@@ -323,11 +346,20 @@ def test_states_among_their_counties_are_doubted(part, whole):
     area_data(pd.concat(pieces[1::2]))
 
 
-@pytest.mark.parametrize(("name", "place"), [("England", 0), ("Cymru", 24), ("Statewide", 9)])
+@pytest.mark.parametrize(
+    ("name", "place"), [("England", 0), ("Cymru", 24), ("Statewide", 9), ("US", 9)]
+)
 def test_the_nation_is_doubted_by_its_place_or_its_name(name, place):
     table = pd.concat([TABLE[:place], summed(TABLE, name), TABLE[place:]])
     with pytest.warns(fb.DataWarning, match=f"area '{name}'"):
         area_data(table)
+
+
+def test_a_state_is_doubted_by_a_column_of_levels():
+    table = edited(9, TABLE.assign(**{"Area type": "County"}), **{"Area type": "State"})
+    with pytest.warns(fb.DataWarning, match="sums of its other rows.*'01019'"):
+        area_data(table)
+    assert len(area_data(table, where={"area type": "County"}).ids) == 23
 
 
 @pytest.mark.slow
@@ -435,6 +467,21 @@ def test_a_logical_response_is_one_and_zero(saved, words):
     table = records(np.resize(["a", "b", "c"], 30))
     path = saved(table.assign(low=np.where(table["y"] < 0, *words)))
     np.testing.assert_array_equal(fb.UnitData(path, "low ~ 1", area="town").y, table["y"] < 0)
+
+
+def test_no_answer_among_answers_that_are_compared_is_doubted():
+    table = records(np.resize(["a", "b"], 30)).assign(poor=np.resize(["Yes", "No", "Refused"], 30))
+    with pytest.warns(fb.DataWarning, match="'Refused'.*other than 'Yes'"):
+        fb.UnitData(table, "I(poor == 'Yes') ~ 1", area="town")
+
+
+def test_the_names_of_an_edge_lists_columns_give_its_direction(saved):
+    ids = TABLE["area"].to_numpy()
+    edges = pd.DataFrame({"from": [*ids[:-1], *ids[1:]], "to": [*ids[1:], *ids[:-1]]})
+    edges["weight"] = np.repeat([1.0, 2.0], 23)
+    for table in (edges, edges[["to", "weight", "from"]]):
+        weights = read_neighbours(saved(table), pd.Index(ids)).toarray()
+        np.testing.assert_array_equal(weights, np.eye(24, k=1) + 2 * np.eye(24, k=-1))
 
 
 def test_where_selects_from_the_population_too():
