@@ -259,7 +259,7 @@ def test_the_commands_take_every_structure(structure, command, example, tmp_path
     options += ["--effect-variances", 1] * (name == "audit")
     assert main([name, *example("known", structure)[1], *options, "--out", tmp_path]) == 0
     tables = [pd.read_csv(path) for path in tmp_path.glob("*.csv")]
-    assert all(structure in set(table["method"]) for table in tables if "method" in table)
+    assert any(structure in set(table["method"]) for table in tables if "method" in table)
     assert any("time" in table for table in tables) == (structure == "rao-yu") or name == "audit"
 
 

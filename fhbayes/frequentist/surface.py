@@ -29,7 +29,8 @@ _COARSE, _COARSEST = 150, 500
 """With more sampled areas than these the likelihood is smoother, and the scan coarser."""
 
 _N_STARTS = 3
-_LONGEST_STEP, _MOST_STEPS = 2.0, 300
+_LONGEST_STEP, _PLAIN_STEPS, _MOST_STEPS = 2.0, 30, 300
+_LEAST_LOG = -36.0
 EXACT, ROUGH = 1e-17, 1e-5
 """Tolerances of the squared Newton step in standard errors: for a fit, and for a resample."""
 
@@ -126,35 +127,57 @@ class Surface:
         nodes, owners = np.nonzero(chosen)
         return owners, self.coordinates(points[nodes])
 
-    def _evaluate(self, x: Array, rows: Array) -> tuple[Array, Array]:
+    def _evaluate(self, x: Array, rows: Array, logged: Array) -> tuple[Array, Array]:
         """Return the heights and the gradients at coordinates (r, k), one row of `y` each."""
-        design, point = self.design, np.where(self.design.is_variance, x, expit(x))
+        design, x = self.design, np.where(logged, np.exp(x), x)
+        point = np.where(design.is_variance, x, expit(x))
         heights, gradients, values = np.empty(len(x)), np.empty_like(x), design.values(point)
         for part in design.chunks(len(x)):
             D = None if self.D is None else self.D[rows[part]]
             law = design.at(values[part], self.y[rows[part], :, None], D)
             heights[part], gradients[part] = self.heights(law)[:, 0], self.scores(law)[..., 0]
         slopes = design.slopes(point) * np.where(design.is_variance, 1.0, point * (1 - point))
-        return heights, gradients * slopes
+        return heights, gradients * slopes * np.where(logged, x, 1.0)
 
     def climb(
         self, x: Array, rows: Array, held: Array | None = None, tolerance: float = EXACT
     ) -> tuple[Array, Array, Array]:
         """Return the local maxima near `x`, their heights, and whether each search ended.
 
-        `held` marks coordinates that stay fixed. The Hessian is a difference of gradients, and is
-        kept once the steps are short.
+        `held` marks coordinates that stay fixed. A search that creeps is on a ridge along which a
+        variance falls as a correlation nears 1. That is straight in the variance's logarithm, and
+        the search goes on there.
         """
-        (low, high), (n, k) = self.bounds, x.shape
-        x, held = np.clip(x, low, high), np.zeros((n, k), bool) if held is None else held
-        heights, gradients = self._evaluate(x, rows)
+        none = np.zeros(x.shape, bool)
+        held = none if held is None else held
+        x, heights, ended = self._ascend(x, rows, held, none, tolerance, _PLAIN_STEPS)
+        if (at := np.flatnonzero(~ended)).size:
+            logged = self.design.is_variance & ~held[at] & (x[at] > 0)
+            start = np.log(x[at], out=x[at], where=logged)
+            found, heights[at], ended[at] = self._ascend(
+                start, rows[at], held[at], logged, tolerance, _MOST_STEPS
+            )
+            x[at] = np.where(logged, np.exp(found) * (found > _LEAST_LOG), found)
+        return np.clip(x, *self.bounds), heights, ended
+
+    def _ascend(
+        self, x: Array, rows: Array, held: Array, logged: Array, tolerance: float, n_steps: int
+    ) -> tuple[Array, Array, Array]:
+        """Take Newton steps, with the coordinates that are `logged` given as logarithms.
+
+        The Hessian is a difference of gradients, and is kept once the steps are short.
+        """
+        (n, k), plain = x.shape, self.bounds[:, None]
+        lows, highs = np.where(logged, np.log(np.maximum(plain, 1e-300)).clip(_LEAST_LOG), plain)
+        x = np.clip(x, lows, highs)
+        heights, gradients = self._evaluate(x, rows, logged)
         hessians, stale, gain = np.empty((n, k, k)), np.ones(n, bool), np.full(n, np.inf)
         moving, reach = np.ones(n, bool), np.full(n, _LONGEST_STEP)
-        for _ in range(_MOST_STEPS):
+        for _ in range(n_steps):
             if (at := np.flatnonzero(moving & stale)).size:
-                hessians[at] = self._curvature(x[at], gradients[at], rows[at])
+                hessians[at] = self._curvature(x[at], gradients[at], rows[at], logged[at])
             at = np.flatnonzero(moving)
-            outward = 1.0 * (x[at] >= high) - (x[at] <= low)
+            outward = 1.0 * (x[at] >= highs[at]) - (x[at] <= lows[at])
             fixed = held[at] | (outward * gradients[at] > 0)
             for _ in range(k):
                 step = _newton(hessians[at], gradients[at], fixed)
@@ -168,12 +191,13 @@ class Surface:
             if not going.any():
                 break
             at, step, expected = at[going], step[going], expected[going]
+            low, high = lows[at], highs[at]
             with np.errstate(divide="ignore", invalid="ignore"):
                 room = np.where(step > 0, high - x[at], low - x[at]) / step
             share = np.minimum(reach[at] / np.abs(step).max(axis=1), 1.0)
             share = np.minimum(share, np.where(step == 0, np.inf, room).min(axis=1) * (1 + 1e-9))
             trial = np.clip(x[at] + share[:, None] * step, low, high)
-            found, slopes = self._evaluate(trial, rows[at])
+            found, slopes = self._evaluate(trial, rows[at], logged[at])
             # A tiny rise is lost in rounding, but the slope along the step still shows it.
             level = np.abs(np.einsum("rk,rk->r", step, slopes)) < 1.5 * expected
             good = (found > heights[at]) | (level & (share * expected < 1e-6))
@@ -182,14 +206,14 @@ class Surface:
             x[up], heights[up], gradients[up] = trial[good], found[good], slopes[good]
             stale[at] = good & ((length > 0.06) | (expected > gain[at] / 100))
             gain[at] = np.where(good & (share == 1), expected, np.inf)
-        return x, heights, ~moving | (gain < 1e-6)
+        return x, heights, ~moving | ((gain < 1e-6) & (n_steps == _MOST_STEPS))
 
-    def _curvature(self, x: Array, gradients: Array, rows: Array) -> Array:
+    def _curvature(self, x: Array, gradients: Array, rows: Array, logged: Array) -> Array:
         """Return the negative Hessians, (r, k, k)."""
-        (r, k), variance = x.shape, self.design.is_variance
+        (r, k), variance = x.shape, self.design.is_variance & ~logged
         steps = np.where(variance, 1e-4 * np.clip(x, 0.01, 1.0), np.where(x > 0, -1e-4, 1e-4))
         moved = (x[:, None] + steps[:, :, None] * np.eye(k)).reshape(-1, k)
-        ahead = self._evaluate(moved, np.repeat(rows, k))[1].reshape(r, k, k)
+        ahead = self._evaluate(moved, rows.repeat(k), logged.repeat(k, 0))[1].reshape(r, k, k)
         hessians = (gradients[:, None] - ahead) / steps[:, :, None]
         return (hessians + hessians.mT) / 2
 
@@ -209,8 +233,9 @@ class Surface:
             fall = np.maximum(top - heights.reshape(2, -1).max(axis=0), 0.0)
             return np.sqrt(2 * fall) - np.sqrt(chdtri(1, 1 - level))
 
-        # Variances beyond e¹⁵ times the estimate would only overflow.
-        reach = np.clip([peak - 15, peak + 15], *self.bounds).ravel()
+        # Far larger variances would be lost in rounding, beside the sampling variances.
+        above = np.where(self.design.is_variance, np.clip(16 - peak, 5, 15), 15)
+        reach = np.clip([peak - 15, peak + above], *self.bounds).ravel()
         brackets = np.sort([peak[which], reach], axis=0)
         tolerances = {"xatol": 1e-5, "fatol": 2e-5}
         found = find_root(excess, brackets, args=(np.arange(2 * k),), tolerances=tolerances)

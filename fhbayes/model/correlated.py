@@ -175,8 +175,8 @@ class Marginal:
     @cached_property
     def absorbed(self) -> Array:
         """tr((W − P)G_k), (r, k): twice what the residual likelihood adds to the score."""
-        C = self.coefficient_covariance
-        roots = np.linalg.cholesky((C + C.mT) / 2)
+        sizes, axes = np.linalg.eigh(self.coefficient_covariance)
+        roots = axes * np.sqrt(np.abs(sizes))[:, None]
         return self.laws.forms(self._state[..., : self.X.shape[1]] @ roots).sum(axis=2)
 
     @cached_property

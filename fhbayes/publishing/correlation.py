@@ -122,7 +122,7 @@ def correlation_notes(model: Model, data: Data, tests: pd.DataFrame, level: floa
             continue
         size = f"{statistic} {tests.at[name, 'statistic']:.2f}"
         if need in fitted:
-            opening = f"Even under this structure, residuals are too alike {where} ({size})."
+            opening = f"Residuals are more alike {where} than even this structure implies."
             notes.append(f"{opening} Look for a covariate that is missing.")
         elif need != "period" and "period" in fitted:
             space = "SAR" if need == "neighbours" else "Regions"

@@ -39,7 +39,9 @@ def test_a_needless_structure_is_not_advised():
 
 
 def test_without_posteriors_aic_decides():
-    comparison = fb.compare(area_data(table("regions", 200)), ["reml", "sar", "regions"])
+    frame = table("independent", 100)
+    frame["y"] += 2.0 * (-1) ** frame["region"]
+    comparison = fb.compare(area_data(frame), ["reml", "sar", "regions"])
     aic = [fb.diagnose(comparison.fits[x]).measures["aic"] for x in ("reml", "regions")]
     assert f"falls by {aic[0] - aic[1]:.1f} under regions" in comparison.verdict
     assert "under related effects (regions)" in comparison.verdict

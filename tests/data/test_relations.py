@@ -75,9 +75,9 @@ def test_neighbours_may_be_objects(neighbours):
 
 
 def test_ids_that_do_not_match_are_named():
-    with pytest.warns(fb.DataWarning, match="do not name area '05'.*name area '50'"):
+    with pytest.warns(fb.DataWarning, match=r"do not name area '05'.*name area '50'"):
         read(EDGES.replace("05", "50"))
-    with pytest.raises(fb.DataError, match="do not name 6 areas.*such as 'c01'"):
+    with pytest.raises(fb.DataError, match=r"do not name 6 areas.*such as 'c01'"):
         read("c" + EDGES)
 
 
@@ -110,7 +110,8 @@ def test_real_outlines_give_nearly_the_published_neighbours():
         ).relations.neighbours
         for x in ("nc_counties.geojson", "us_county_neighbours.csv")
     )
-    assert drawn.multiply(listed).nnz > 0.93 * max(drawn.nnz, listed.nnz)
+    # The published list also counts counties that meet at a corner or across water.
+    assert drawn.multiply(listed).nnz == drawn.nnz > 0.9 * listed.nnz
 
 
 def panel(periods, **options):

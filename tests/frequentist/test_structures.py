@@ -86,6 +86,7 @@ def test_no_start_finds_a_higher_maximum_in_small_data(name):
         dense = fitted(name, frame, fit := eblup(name, frame))
         ranges = np.array(list(fit.model.ranges.values())).clip(-0.999, 50)
         ranges[ranges == 1] = 0.999
+        ranges[1, 0] += 1e-4 * (name == "bym2")  # A bounded parameter stays this far inside.
 
         def loss(x, frame=frame, names=tuple(dense.values)):
             return -Dense(name, frame, dict(zip(names, x, strict=True))).log_likelihood()
@@ -106,6 +107,7 @@ def test_units_offset_and_row_order_do_not_matter(name, power, offset, seed):
     assert_allclose(after["se"] / unit, before["se"], 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::fhbayes.DataWarning")
 @pytest.mark.parametrize("name", STRUCTURES)
 def test_data_without_effects_give_a_warning_and_the_regression(name):
     frame = table(name)
@@ -115,6 +117,15 @@ def test_data_without_effects_give_a_warning_and_the_regression(name):
     plain = fb.fit(area_data(frame), fb.EBLUP(mse="blup"))
     assert_allclose(fit.estimate, plain.estimate)
     assert np.all((plain.mse <= fit.mse) & (fit.mse < frame["D"].max()))
+
+
+@pytest.mark.parametrize(("name", "seed"), [("sar", 3), ("sar", 12), ("rao-yu-sar", 7)])
+def test_a_ridge_towards_the_end_of_rho_is_followed(name, seed):
+    with pytest.warns(fb.BoundaryWarning, match="rho"):
+        fit = eblup(name, frame := table(name, 9, seed, gaps=False))
+    assert abs(fit.parameters.at["rho", "estimate"]) > 0.999
+    assert_allclose(fit.estimate, fitted(name, frame, fit).estimate, atol=1e-6)
+    assert np.all((fit.mse > 0) & np.isfinite(fit.mse))
 
 
 def test_a_smooth_surface_takes_rho_to_its_end_with_a_usable_answer():
@@ -140,7 +151,8 @@ def test_an_unsampled_area_borrows_from_its_neighbours():
 
 @pytest.mark.parametrize("name", ["sar", "bym2", "regions"])
 def test_random_signs_give_nearly_the_exact_mse(name, monkeypatch):
-    frame = table(name, 300)
+    frame = table(name, 650)
+    monkeypatch.setattr("fhbayes.model.correlated.MOST_EXACT", 650)
     exact = eblup(name, frame).mse
     monkeypatch.setattr("fhbayes.model.correlated.MOST_EXACT", 2)
     found = eblup(name, frame).mse

@@ -1,9 +1,12 @@
 """The tests of residuals among neighbours, within regions and over time."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import fhbayes as fb
+from fhbayes.publishing.correlation import correlation_tests
 from tests.related import STRUCTURES, adjacency, area_data, fitted, table
 from tests.shared import shared_path
 
@@ -33,9 +36,12 @@ def test_statistics_and_p_values_match_a_simulation_of_the_dense_model(name):
         K = K / np.maximum(K.sum(axis=1, keepdims=True), 1)
         observed, *simulated = len(K) / K.sum() * (z @ K * z).sum(axis=1) / (z * z).sum(axis=1)
         assert tests.at[test, "statistic"] == pytest.approx(observed)
-        # Three moments give a p-value to about 0.01.
-        share = np.mean(simulated > observed)
-        assert abs(tests.at[test, "p_value"] - share) < 0.01 + 4 * np.sqrt(0.25 / size)
+        # Three moments give a p-value in the tail, where it decides, to about a tenth of itself.
+        model = SimpleNamespace(has_residuals=True, data=fit.data)
+        model.residual_correlation = fit.model.residual_correlation
+        model.residuals = SimpleNamespace(standardised=z[1 + np.argsort(simulated)[-size // 20]])
+        p_value = correlation_tests(model)[test][2]
+        assert abs(p_value - 0.05) < 0.005 + 3 * np.sqrt(0.05 * 0.95 / size)
 
 
 def test_random_signs_give_nearly_the_exact_p_value(monkeypatch):
@@ -52,9 +58,11 @@ def test_random_signs_give_nearly_the_exact_p_value(monkeypatch):
 )
 def test_a_correlation_names_its_structure_which_then_removes_it(name, where):
     data = area_data(table(name, 30 if name == "rao-yu" else 150))
-    before, after = (fb.diagnose(fb.fit(data, method)).notes for method in ("reml", name))
-    assert any(f"alike {where}" in note and repr(name) in note for note in before)
-    assert not any(f"alike {where}" in note for note in after)
+    before, after = (fb.diagnose(fb.fit(data, method)) for method in ("reml", name))
+    assert any(f"alike {where}" in note and repr(name) in note for note in before.notes)
+    assert not any(repr(name) in note for note in after.notes)
+    test = {"regions": "region_correlation", "sar": "moran", "rao-yu": "time_correlation"}[name]
+    assert before.tests.at[test, "p_value"] < 0.001 < after.tests.at[test, "p_value"]
 
 
 def test_regions_in_the_formula_leave_no_correlation_within_them():

@@ -62,6 +62,7 @@ def test_larger_areas_are_weighted_means_in_each_period(fit):
     assert fit.aggregate("time", "N").index.nlevels == 1
 
 
+@pytest.mark.filterwarnings("ignore::fhbayes.BoundaryWarning")
 def test_each_period_is_benchmarked_by_itself():
     fit = fb.fit(area_data(WHOLE), "rao-yu", rng=1)
     sums = WHOLE.groupby(["region", "time"])["y"].sum()
