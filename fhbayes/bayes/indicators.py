@@ -27,13 +27,16 @@ from fhbayes.errors import DataError, DataWarning, name_areas, warn
 from fhbayes.model import Model
 from fhbayes.model.census_prediction import Draws, simulate_indicators
 from fhbayes.model.indicator_misfit import Misfit
-from fhbayes.model.indicator_records import IndicatorRecords
+from fhbayes.model.indicator_records import IndicatorRecords, fit_notes
 from fhbayes.model.unit_records import linear_fit_notes
 from fhbayes.results.intervals import implied_variance
 from fhbayes.results.posterior_draws import HELD_CELLS, can_hold
 
 _OTHER_ERRORS = 50
 """So many errors stand for those of an area's unsampled units in its mean."""
+
+_DOMINANT = 0.5
+"""The draws do not settle a variance if one of them makes up more than this share of it."""
 
 
 class _EffectPosterior(NestedErrorPosterior):
@@ -82,7 +85,7 @@ class IndicatorPosterior(BayesEngine[UnitData]):
         self, every: Sequence[UnitData], level: float, rng: np.random.Generator
     ) -> list[Posterior]:
         """Fit data that differ in the indicator alone, from one simulation."""
-        data, indicators = every[0], [each.indicator for each in every]
+        data = every[0]
         found, draws = self._parameters(data, level, rng, scored=True)
         notes = found.chains.diagnostics["notes"]
         if data.is_clustered:
@@ -93,52 +96,48 @@ class IndicatorPosterior(BayesEngine[UnitData]):
                 "'reml' and 'pb' allow for them.",
                 DataWarning,
             )
-        thetas, results = self._targets(every, draws, rng), []
-        beta, sd = draws.beta.mean(axis=0), float(np.median(draws.sd))
-        errors = draws.errors.at({name: np.median(x) for name, x in draws.shapes.items()})
-
-        def noise(k: int, rng: np.random.Generator) -> Array:
-            return sd * errors.sample((k, len(data.y)), rng)
-
-        misfits, rows = [], found.parameters(data, level)
+        rows, tested = found.parameters(data, level), [dict[str, Any](notes=[])]
         if data.census is not None:
-            misfits = Misfit.of(
-                data, indicators, noise if self.errors else None, rescale=errors.light_tails
-            )
             rows |= IndicatorRecords(data).scale_rows(level)
-        for j, (each, theta) in enumerate(zip(every, thetas, strict=True)):
-            (table, wild), own = (
-                self._summary(each, theta, level),
-                dict[str, Any](notes=list(notes)),
-            )
-            if misfits:
-                own["notes"] += IndicatorRecords(each).fit_notes(beta, sd, misfits[j])
-                own["misfit_p_value"] = misfits[j].p_value
+            tested = self._tested(every, draws)
+        results, wilds = [], {}
+        for each, theta, own in zip(every, self._targets(every, draws, rng), tested, strict=True):
+            table, wild = self._summary(each, theta, level)
+            own["notes"] = notes + own["notes"]
             if wild.any():
+                wilds[each.indicator.name] = wild
                 own["without_moments"] = np.flatnonzero(wild).tolist()
                 own["notes"].append(
                     f"no posterior mean or variance in {wild.sum():,} area(s): the median is shown"
                 )
-                warn(
-                    f"The indicator {each.indicator.name!r} has no posterior mean or variance in "
-                    f"{name_areas(data.ids[wild])}, because of heavy tails on the transformed "
-                    "scale or of a divisor near 0. The estimate is the median there, and the se "
-                    "that of a normal interval of the same length. Medians do not add up."
-                )
-            chains = replace(
-                found.chains,
-                draws=found.chains.draws | {"theta": theta},
-                diagnostics=found.chains.diagnostics | own,
-            )
-            results.append(
-                replace(
-                    found,
-                    table=np.vstack([table, found.table[4]]),
-                    chains=chains,
-                    exact_rows=dict(rows),
-                )
+            diagnostics, drawn = found.chains.diagnostics | own, found.chains.draws
+            chains = replace(found.chains, draws=drawn | {"theta": theta}, diagnostics=diagnostics)
+            table = np.vstack([table, found.table[4]])
+            results.append(replace(found, table=table, chains=chains, exact_rows=dict(rows)))
+        if wilds:
+            warn(
+                f"For {', '.join(map(repr, wilds))}, there is no posterior mean or variance in "
+                f"{name_areas(data.ids[np.any(list(wilds.values()), axis=0)])}, because of heavy "
+                "tails on the transformed scale or of a divisor near 0. The estimate is the median "
+                "there, and the se that of a normal interval of the same length. Medians do not "
+                "add up."
             )
         return results
+
+    def _tested(self, every: Sequence[UnitData], draws: Draws) -> list[dict[str, Any]]:
+        """Test each indicator in the records, and return its entries of `Fit.diagnostics`."""
+        data, design = every[0], every[0].design
+
+        def predictive(k: int, rng: np.random.Generator) -> Array:
+            rows = rng.integers(len(draws.sd), size=k)
+            fitted = draws.beta[rows] @ design.X.T + draws.effects[rows][:, design.grouping.area]
+            return fitted + draws.sd[rows, None] * draws.noise(rows, len(data.y), rng)
+
+        indicators = [each.indicator for each in every]
+        misfits = Misfit.of(data, indicators, predictive=predictive if self.errors else None)
+        notes = fit_notes(data, draws.beta.mean(axis=0), float(np.median(draws.sd)), misfits)
+        pairs = zip(notes, misfits, strict=True)
+        return [{"notes": own, "misfit_p_value": misfit.p_value} for own, misfit in pairs]
 
     def refit(
         self, data: UnitData, level: float, rng: np.random.Generator, powers: dict[str, float]
@@ -192,10 +191,8 @@ class IndicatorPosterior(BayesEngine[UnitData]):
     ) -> Posterior:
         run, data = model.sample(self.draws, self.chains, rng), model.data
         drawn, sampled = run.draws, np.flatnonzero(data.sampled).tolist()
-        A, shapes = (
-            drawn["effect_variance"][:, None],
-            {k: x[:, None] for k, x in self.shapes(drawn).items()},
-        )
+        A = drawn["effect_variance"][:, None]
+        shapes = {k: x[:, None] for k, x in self.shapes(drawn).items()}
         drawn["theta"] = np.sqrt(A) * self.family.sample_at(shapes, (len(A), len(data.ids)), rng)
         drawn["theta"][:, sampled] = drawn.pop("effect")
         priors = {
@@ -235,6 +232,10 @@ class IndicatorPosterior(BayesEngine[UnitData]):
             self.family.has_variance and (self.family.light_tails or not explodes)
         ):
             wild |= ~data.sampled
+        if explodes and indicator.order is None:
+            # The posterior of a variance has a heavy tail too, which shows when the data are few.
+            squares = (theta - table[0]) ** 2
+            wild |= squares.max(axis=0) > _DOMINANT * squares.sum(axis=0)
         wild &= indicator.kind != "gini"
         if indicator.kind == "quintile-share":
             wild |= (theta >= LARGEST_RATIO).any(axis=0)

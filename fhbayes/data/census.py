@@ -1,4 +1,4 @@
-"""A population that lists its units, or counts them by their covariates; and a check against it."""
+"""A population that lists or counts its units, and a check of the records against it."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from fhbayes.arrays import Array
 from fhbayes.data.survey_design import SurveyDesign
 from fhbayes.data.unit_design import Grouping, UnitDesign
 from fhbayes.errors import DataWarning, warn
+from fhbayes.reading import Table
 
 _FALSE_ALARM = 0.001
 _LEAST_DISTANCE = 0.05
@@ -68,7 +69,9 @@ class Census:
             np.vstack([self.X, X]), np.append(self.area, area), np.append(own, counts), n_areas
         )
 
-    def compare(self, design: UnitDesign, survey: SurveyDesign | None) -> pd.DataFrame:
+    def compare(
+        self, design: UnitDesign, survey: SurveyDesign | None, records: Table
+    ) -> pd.DataFrame:
         """Test whether each covariate has the same distribution in the records as here.
 
         A record is set against the census of its own area, so the allocation of the sample plays
@@ -80,7 +83,7 @@ class Census:
         w, rows = w / (w.sum() or 1.0), {}
         if cluster is None:
             cluster = np.arange(len(area))
-        for name, x, known in self._covariates(design):
+        for name, x, known in self._covariates(design, records):
             some = np.append(known[:: len(known) // 10_000 + 1], x)
             cuts = np.unique(np.quantile(some, np.linspace(0.1, 0.9, 9), method="lower"))
             cell = self.area * (len(cuts) + 1) + np.searchsorted(cuts, known)
@@ -109,7 +112,7 @@ class Census:
         )
         return table.assign(differs=clear | (table["p_value"] == 0) & (table["distance"] > 0))
 
-    def _covariates(self, design: UnitDesign) -> Iterator[tuple[str, Array, Array]]:
+    def _covariates(self, design: UnitDesign, records: Table) -> Iterator[tuple[str, Array, Array]]:
         """Yield the columns that vary, and the reference level of each factor of three or more."""
         factors: dict[str, list[int]] = {}
         for j, name in enumerate(design.names):
@@ -120,7 +123,9 @@ class Census:
         for name, columns in factors.items():
             if len(columns) > 1:
                 x, known = (1 - X @ np.isin(range(design.p), columns) for X in (design.X, self.X))
-                yield f"{name}[first level]", x, known
+                column = name.removeprefix("C(").split(",")[0].removesuffix(")").strip("`")
+                level = records.raw(column).iloc[np.argmax(x)] if records.has(column) else "other"
+                yield f"{name}[{level}]", x, known
 
 
 def doubt_covariates(table: pd.DataFrame, survey: SurveyDesign | None) -> None:

@@ -283,6 +283,18 @@ class UnitData:
         check_line(other.indicator, options)
         return other
 
+    def with_transform(
+        self, transform: str, *, shift: float | str | None = None, power: float | str | None = None
+    ) -> UnitData:
+        """Return the same data on another scale, without reading the population again."""
+        data = self.with_indicator("mean") if self.census is None else self
+        new = target_options("mean", None, transform or "none", shift, power)
+        options = {k: x for k, x in data.options.items() if k not in ("shift", "power")}
+        options |= {k: x for k, x in new.items() if x is not None}
+        check_domain(data.y, data.records, data.response or "y", options)
+        check_line(data.indicator, options)
+        return data._with(options=options)
+
     @cached_property
     def is_clustered(self) -> bool:
         """Whether any two records share both an area and a cluster."""
@@ -626,7 +638,7 @@ def _model_fields(
         weights = np.ones(len(y)) if survey is None else survey.weights
         line = options.get("line", LINE_SHARE * weighted_median(y, weights))
         check_line(Indicator.of(options.get("indicator", "mean"), line), options)
-        doubt_covariates(census.compare(design, survey), survey)
+        doubt_covariates(census.compare(design, survey, records), survey)
     return {
         "formula": model.text,
         "ids": known.ids,

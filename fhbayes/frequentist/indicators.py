@@ -40,7 +40,7 @@ from fhbayes.model.census_prediction import (
     simulate_indicators,
 )
 from fhbayes.model.indicator_misfit import Misfit
-from fhbayes.model.indicator_records import IndicatorRecords
+from fhbayes.model.indicator_records import IndicatorRecords, fit_notes
 from fhbayes.results import Batch, BatchFit, Fit, Method, normal_interval, parameter_table
 from fhbayes.results.batch import fit_in_turn
 from fhbayes.results.combinations import combine_draws
@@ -49,6 +49,8 @@ from fhbayes.streams import root_seed, stream
 
 _DEFAULT_INTERVAL = Bootstrap(1000)
 _CHUNK_CELLS = 2**22
+_MEDIAN_SQUARE = 0.455
+"""The median of the square of a standard normal variable."""
 
 
 class IndicatorEBP(EBLUP):
@@ -120,8 +122,9 @@ class IndicatorEBP(EBLUP):
             drawn = model.positive.predictive(
                 indicators, interval.n_resamples, interval.effects, stream(seed, "interval")
             )
-        fits = []
-        for j, (each, misfit) in enumerate(zip(every, model.misfits(indicators), strict=True)):
+        fits, misfits, own = [], model.misfits(indicators), model.draws
+        remarks = fit_notes(data, own.beta[0], own.sd[0], misfits, widened=self._widens)
+        for j, (each, misfit, notes) in enumerate(zip(every, misfits, remarks, strict=True)):
             estimate, mse, exact = estimates[j], mses[j] * ~model.enumerated, model.enumerated
             ends = normal_interval(estimate, np.sqrt(mse), level)
             if isinstance(interval, Bootstrap):
@@ -130,12 +133,8 @@ class IndicatorEBP(EBLUP):
                 gaps = misfit.errors(drawn[j], stream(seed, "misfit")) * ~exact
                 moved = cut_points(np.sort((drawn[j] + gaps).T), level)
                 ends = np.minimum(ends[0], moved[0]), np.maximum(ends[1], moved[1])
-                mse = mse + np.where(
-                    wild[j], np.median(gaps**2, axis=0) / 0.455, np.mean(gaps**2, axis=0)
-                )
-            notes = IndicatorRecords(each).fit_notes(
-                model.draws.beta[0], model.draws.sd[0], misfit, widened=self._widens
-            )
+                robust = np.median(gaps**2, axis=0) / _MEDIAN_SQUARE
+                mse = mse + np.where(wild[j], robust, np.mean(gaps**2, axis=0))
             if wild[j].any():
                 notes.append(
                     f"the ratio has no mean in {wild[j].sum():,} area(s), so its median is shown"
@@ -243,7 +242,7 @@ class _Fitted:
 
     def misfits(self, indicators: Sequence[Indicator]) -> list[Misfit]:
         """Test each indicator in the records."""
-        return Misfit.of(self.data, indicators, lambda k, rng: self._noise(k, rng)[0])
+        return Misfit.of(self.data, indicators, noise=lambda k, rng: self._noise(k, rng)[0])
 
     def _noise(self, k: int, rng: np.random.Generator) -> tuple[Array, Array | float]:
         """Draw the records' errors with any cluster effects, and the areas' means of the latter."""

@@ -67,7 +67,7 @@ class Draws:
     errors: Any = _NORMAL
     shapes: Mapping[str, Array] = field(default_factory=dict)
 
-    def noise(self, rows: slice, size: int, rng: np.random.Generator) -> Array:
+    def noise(self, rows: slice | Array, size: int, rng: np.random.Generator) -> Array:
         """Draw `size` standardised errors for each of some rows."""
         shape = len(self.sd[rows]), size
         if self.errors == _NORMAL:
@@ -106,15 +106,15 @@ def best_predictions(
 ) -> tuple[Array, Array]:
     """Return the indicators' expectations under normal effects with the variances `g1`.
 
-    Those that are not additive are simulated, with the effect and each unit's error spread
-    evenly over their quantiles. The second array
-    marks the quintile shares that have no mean, and get their median.
+    Those that are not additive are simulated, with the effect and each unit's error spread evenly
+    over their quantiles. A large area has less noise, and gets fewer draws. The second array marks
+    the quintile shares that have no mean, and get their median.
     """
     found = np.empty((len(indicators), len(data.ids)))
     wild = np.zeros(found.shape, bool)
     simulated = [j for j, each in enumerate(indicators) if not each.is_additive]
     for area in _areas(data, fitted):
-        i, size = area.position, 512 if area.size <= 64 else 128 if area.size <= 2**15 else 32
+        i, size = area.position, 512 if area.size <= 2**11 else 128 if area.size <= 2**15 else 32
         for j in set(range(len(indicators))) - set(simulated):
             found[j, i] = area.expected(indicators[j], area.X, area.counts, fitted, g1[None], 48)[0]
         if not simulated:
@@ -180,10 +180,10 @@ def simulate_indicators(
 
 
 def evaluate(
-    indicators: Sequence[Indicator], scale: UnitScale, t: Array, known: Array
+    indicators: Sequence[Indicator], scale: UnitScale, t: Array, known: Array | None = None
 ) -> list[Array]:
     """Evaluate rows of units on the model's scale, `t`, together with `known` responses."""
-    known = np.broadcast_to(known, (len(t), known.shape[1]))
+    known = t[:, :0] if known is None else np.broadcast_to(known, (len(t), known.shape[1]))
     if all(each.order == 0 for each in indicators):
         line, size = indicators[0].line, t.shape[1] + known.shape[1]
         poor = np.count_nonzero(t < scale.forward(np.array(line)), axis=1)

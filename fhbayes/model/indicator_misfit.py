@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -16,7 +17,7 @@ from scipy.special import ndtr, ndtri
 from fhbayes.arrays import Array, chunks
 from fhbayes.data import UnitData
 from fhbayes.data.indicators import Indicator
-from fhbayes.data.unit_design import Grouping
+from fhbayes.data.unit_design import Grouping, UnitDesign
 from fhbayes.model.census_prediction import evaluate, quick_normal
 from fhbayes.streams import stream
 
@@ -24,6 +25,11 @@ TEST_LEVEL = 0.01
 
 _N_REPLICATES = 200
 _LEAST_AREAS = 4
+_FAR = 3.2
+"""A statistic is odd beyond all replicates, and beyond this many of their standard deviations."""
+
+Replicator: TypeAlias = Callable[[int, np.random.Generator], Array]
+"""Draws so many rows, with one value a record."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +42,8 @@ class Misfit:
         The variance is 0 for an area that tells nothing, such as one without a sample.
     p_value : float
     odd_errors : bool
-        Whether the errors differ clearly from the replicates' in skewness, in kurtosis, or in how
-        their spread varies between areas.
+        Whether the errors differ clearly from the replicates' in skewness or in kurtosis, or in
+        how their spread or their slope on the regression varies between areas.
     """
 
     indicator: Indicator
@@ -52,47 +58,43 @@ class Misfit:
         cls,
         data: UnitData,
         indicators: Sequence[Indicator],
-        noise: Callable[[int, np.random.Generator], Array] | None = None,
         *,
-        rescale: bool = True,
+        noise: Replicator | None = None,
+        predictive: Replicator | None = None,
     ) -> list[Misfit]:
-        """Test each indicator. ``noise(k, rng)`` draws k rows of the records' errors."""
+        """Test each indicator, under independent normal errors unless `noise` draws others.
+
+        Errors that are not normal have no sufficient statistics. For them, `predictive` draws the
+        whole records from the posterior, on the model's scale.
+        """
         design, rng, t = data.design, stream(0, "misfit"), data.scale.forward(data.y)
         grouping, n = design.grouping, len(t)
-
-        def unexplained(rows: Array) -> Array:
-            rows = rows - (grouping.sums(rows) / np.maximum(design.n, 1))[:, grouping.area]
-            return rows - rows @ design.within @ design.within.T
-
-        residuals = unexplained(t[None] - t.mean())
+        residuals = within_residuals(design, t - t.mean())
+        fitted = grouping.deviations(t - residuals) * (design.p_within > 0)
         values = np.zeros((len(indicators), 1 + _N_REPLICATES, len(design.n)))
-        shapes = np.empty((4, 1 + _N_REPLICATES))
+        shapes, members = [], list(grouping.members())
         for rows in chunks(1 + _N_REPLICATES, n):
             k = rows.stop - rows.start
-            drawn = unexplained(noise(k, rng) if noise else quick_normal((k, n), rng))
-            if rescale:
-                drawn *= np.linalg.norm(residuals) / np.linalg.norm(drawn, axis=1, keepdims=True)
-            drawn[: int(rows.start == 0)] = residuals
-            shapes[:, rows] = _shapes(drawn, grouping)
-            drawn += t - residuals
-            drawn[: int(rows.start == 0)] = t
-            for i, records in enumerate(grouping.members()):
+            if predictive:
+                drawn = predictive(k, rng)
+                errors = within_residuals(design, drawn - t.mean())
+            else:
+                drawn = noise(k, rng) if noise else quick_normal((k, n), rng)
+                errors = within_residuals(design, drawn)
+                errors *= np.linalg.norm(residuals) / np.linalg.norm(errors, axis=1, keepdims=True)
+                drawn = errors + (t - residuals)
+            if rows.start == 0:
+                drawn[0], errors[0] = t, residuals
+            shapes.append(_shapes(errors, fitted, grouping))
+            for i, records in enumerate(members):
                 if len(records) > 1:
-                    values[:, rows, i] = evaluate(
-                        indicators, data.scale, drawn[:, records], drawn[:1, :0]
-                    )
+                    values[:, rows, i] = evaluate(indicators, data.scale, drawn[:, records])
         values[np.broadcast_to(~np.isfinite(values).all(axis=1, keepdims=True), values.shape)] = 0.0
-        others, own = shapes[:, 1:], shapes[:, 0]
-        odd = own > np.maximum(others.max(axis=1), others.mean(axis=1) + 3.2 * others.std(axis=1))
+        own, others = np.split(np.hstack(shapes), [1], axis=1)
+        limits = np.maximum(others.max(axis=1), others.mean(axis=1) + _FAR * others.std(axis=1))
+        odd = bool((own[:, 0] > limits + 1e-9).any())
         return [
-            cls(
-                each,
-                x[0],
-                x[1:].mean(axis=0),
-                x.var(axis=0) * (np.ptp(x, axis=0) > 1e-9 * np.abs(x[0])),
-                _p_value(x),
-                bool(odd.any()),
-            )
+            cls(each, x[0], x[1:].mean(axis=0), x.var(axis=0) * _varies(x), _p_value(x), odd)
             for each, x in zip(indicators, values, strict=True)
         ]
 
@@ -142,29 +144,43 @@ class Misfit:
         )
 
 
-def _shapes(residuals: Array, grouping: Grouping) -> Array:
-    """Return each row's skewness with both signs, its log kurtosis, and a Levene statistic."""
-    squares, n = residuals * residuals, grouping.counts
-    variance, sizes = squares.mean(axis=1), grouping.sums(np.abs(residuals))
-    skewness = np.vecdot(squares, residuals) / variance**1.5
-    gaps = sizes - sizes.sum(axis=1, keepdims=True) * (share := np.sqrt(n * (n - 1))) / share.sum()
-    levene = (gaps**2 / np.maximum(n, 1)).sum(axis=1) / variance
-    return np.array(
-        [skewness, -skewness, np.log(np.vecdot(squares, squares) / variance**2), np.cbrt(levene)]
-    )
+def within_residuals(design: UnitDesign, t: Array) -> Array:
+    """Return the residuals of (..., n_units) responses from least squares with fixed areas."""
+    t = t - (design.grouping.sums(t) / np.maximum(design.n, 1))[..., design.grouping.area]
+    return t - t @ design.within @ design.within.T
+
+
+def _shapes(errors: Array, fitted: Array, grouping: Grouping) -> Array:
+    """Return statistics of each row that are large if the model is wrong, and nearly normal.
+
+    They are the skewness with both signs and the log kurtosis; and, with outliers pulled in, how
+    much the areas differ in their mean absolute error (Levene's test) and in its slope on `fitted`.
+    """
+    squares, n = errors * errors, grouping.counts
+    variance = squares.mean(axis=1)
+    skewness = np.vecdot(squares, errors) / variance**1.5 / errors.shape[1]
+    kurtosis = np.log(np.vecdot(squares, squares) / variance**2)
+    errors = np.clip(errors / (2.5 * np.abs(errors).mean(axis=1, keepdims=True)), -1, 1)
+    sizes, share = grouping.sums(np.abs(errors)), np.sqrt(n * (n - 1))
+    gaps = sizes - sizes.sum(axis=1, keepdims=True) * share / share.sum()
+    slopes = grouping.sums(errors * fitted) ** 2 / np.maximum(grouping.sums(fitted**2), 1e-300)
+    between = np.array([gaps**2 / np.maximum(n, 1), slopes]).sum(axis=2) / errors.var(axis=1)
+    return np.array([skewness, -skewness, kurtosis, *np.cbrt(between)])
+
+
+def _varies(values: Array) -> Array:
+    return np.ptp(values, axis=0) > 1e-9 * np.abs(values[0])
 
 
 def _p_value(values: Array) -> float:
     """Test the first row's normal scores for a mean, a trend with the level, and a spread."""
     from scipy.stats import rankdata
 
-    values = values[:, np.ptp(values, axis=0) > 1e-9 * np.abs(values[0])]
+    values = values[:, _varies(values)]
     if values.shape[1] < _LEAST_AREAS:
         return 1.0
-    scores, level = (
-        ndtri((rankdata(values, axis=0) - 0.5) / len(values)),
-        rankdata(values.mean(axis=0)),
-    )
+    scores = ndtri((rankdata(values, axis=0) - 0.5) / len(values))
+    level = rankdata(values.mean(axis=0))
     statistics = np.array(
         [scores.sum(axis=1), scores @ (level - level.mean()), np.cbrt((scores**2).sum(axis=1))]
     )

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from fhbayes.arrays import Array
+from fhbayes.data import UnitData
 from fhbayes.effects import Family, sample_family
 from fhbayes.errors import DataWarning, name_areas, warn
 from fhbayes.model.census_prediction import Draws, simulate_indicators
@@ -51,6 +53,15 @@ class IndicatorRecords(UnitRecords):
     def bounds(self) -> tuple[float, float]:  # type: ignore[override]
         """The range of the indicator."""
         return self.data.indicator.bounds
+
+    def doubt_sums(self) -> None:
+        if not (indicator := self.data.indicator).is_additive:
+            warn(
+                f"The {indicator.describe()} is not a mean over units, or is not known to be one, "
+                "so the mean of the areas' values is not the value of a larger area. For that, fit "
+                "the data with the larger areas as `area`.",
+                DataWarning,
+            )
 
     def describe(self) -> str:
         data, options = self.data, self.data.options
@@ -118,42 +129,53 @@ class IndicatorRecords(UnitRecords):
             rows[name + "_" * (name in data.design.names)] = [getattr(data, name), se, lower, upper]
         return rows
 
-    def fit_notes(
-        self, beta: Array, sd: float, misfit: Misfit, *, widened: bool = False
-    ) -> list[str]:
-        """Warn of what makes a fit's indicator doubtful, and return the notes for its row."""
-        data, notes, name = self.data, [], self.data.indicator.name
-        if "shift" in data.estimated_scale:
-            notes.append(f"the response is shifted by {data.shift:.6g} before the transform")
-        if misfit.is_possible:
-            fault = MISFIT if misfit.is_clear else ODD_ERRORS
-            notes.append(f"{fault}, so {WIDENED if widened else TOO_SHORT}")
-            remedy = (
-                "The MSEs and the intervals are widened to allow for that, on average over areas."
-                if widened
-                else "These intervals may be too short; those of 'reml' are widened."
-            )
-            if misfit.is_clear or not widened:
-                warn(
-                    f"For {name!r}, {fault}, so the estimates may be biased. {remedy} "
-                    "fb.diagnose_units compares the transforms.",
-                    DataWarning,
-                )
-        if len(far := self._far_out(beta, sd)):
-            notes.append(f"{EXTRAPOLATES} in {len(far):,} area(s)")
-            warn(
-                f"In {name_areas(far)}, the model gives some units of the population over {_FAR:g} "
-                f"times the largest response in the sample, which distorts the indicator {name!r}. "
-                "Take the logarithm of skewed covariates, or choose another transform.",
-                DataWarning,
-            )
-        return notes
 
-    def _far_out(self, beta: Array, sd: float) -> Any:
-        """Return the areas with far-out units, if the indicator depends on the upper tail."""
-        data, census = self.data, self.data.census
-        if census is None or data.power is None or not data.indicator.needs_upper_tail:
-            return []
-        limit = data.scale.forward(np.array(_FAR * (data.y.max() + data.shift) - data.shift))
-        # Under a negative power, an error of a few standard deviations can reach infinity.
-        return data.ids[np.unique(census.area[census.X @ beta + 3 * sd * (data.power < 0) > limit])]
+def fit_notes(
+    data: UnitData, beta: Array, sd: float, misfits: Sequence[Misfit], *, widened: bool = False
+) -> list[list[str]]:
+    """Warn once of what makes some indicators doubtful, and return the notes of each."""
+    far, notes = _far_out(data, beta, sd), []
+    for misfit in misfits:
+        fault = MISFIT if misfit.is_clear else ODD_ERRORS
+        found = {
+            f"the response is shifted by {data.shift:.6g} before the transform": (
+                "shift" in data.estimated_scale
+            ),
+            f"{fault}, so {WIDENED if widened else TOO_SHORT}": misfit.is_possible,
+            f"{EXTRAPOLATES} in {len(far):,} area(s)": (
+                len(far) and misfit.indicator.needs_upper_tail
+            ),
+        }
+        notes.append([note for note, applies in found.items() if applies])
+    if doubted := [x for x in misfits if x.is_possible and (x.is_clear or not widened)]:
+        remedy = (
+            "The MSEs and the intervals are widened to allow for that, on average over areas."
+            if widened
+            else "These intervals may be too short; those of 'reml' are widened."
+        )
+        warn(
+            f"For {_names(doubted)}, {MISFIT if any(x.is_clear for x in doubted) else ODD_ERRORS}, "
+            f"so the estimates may be biased. {remedy} fb.diagnose_units compares the transforms.",
+            DataWarning,
+        )
+    if len(far) and (distorted := [x for x in misfits if x.indicator.needs_upper_tail]):
+        warn(
+            f"In {name_areas(far)}, the model gives some units of the population over {_FAR:g} "
+            f"times the largest response in the sample, which distorts {_names(distorted)}. "
+            "Take the logarithm of skewed covariates, or choose another transform.",
+            DataWarning,
+        )
+    return notes
+
+
+def _names(misfits: Sequence[Misfit]) -> str:
+    return ", ".join(repr(misfit.indicator.name) for misfit in misfits)
+
+
+def _far_out(data: UnitData, beta: Array, sd: float) -> pd.Index:
+    """Return the areas with units that the model puts far above all the records."""
+    if (census := data.census) is None or data.power is None:
+        return data.ids[:0]
+    limit = data.scale.forward(np.array(_FAR * (data.y.max() + data.shift) - data.shift))
+    # Under a negative power, an error of a few standard deviations can reach infinity.
+    return data.ids[np.unique(census.area[census.X @ beta + 3 * sd * (data.power < 0) > limit])]

@@ -121,6 +121,9 @@ class Sampling:
         """Return the quantity by which areas are grouped in studies and placed in plots."""
         raise self.lacks("measure of the areas' precision")
 
+    def doubt_sums(self) -> None:
+        """Warn if a weighted mean of the areas' values is not the value of the areas together."""
+
     def exact_areas(self) -> Array:
         """Mark the areas whose sampling variance maximum likelihood takes for 0."""
         return np.zeros_like(self.data.sampled)

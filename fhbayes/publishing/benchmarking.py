@@ -292,6 +292,7 @@ def benchmark(
         raise DataError(f"Expected a Fit or a Comparison, not {type(result).__name__}.")
     n_resamples = check_count(n_resamples, "n_resamples", least=20)
     constraint = Constraint.of(result.data, total, mean, weights, by, adjustment)
+    sampling_of(result.data).doubt_sums()
     work = partial(_benchmark_fit, constraint=constraint, n_resamples=n_resamples, rng=rng)
     if isinstance(result, Fit):
         return work(result)

@@ -11,10 +11,11 @@ from scipy.special import ndtr
 
 import fhbayes
 from fhbayes.arrays import Array
-from fhbayes.data import Target, require_units
+from fhbayes.data import Target, UnitData, require_units
 from fhbayes.errors import DataError, Unavailable, name_areas
 from fhbayes.frequentist.eblup import UnitEBLUP
-from fhbayes.outline import Displayed, Outline, hands_out
+from fhbayes.outline import Displayed, Heading, Outline, handed_out, hands_out
+from fhbayes.publishing.transforms import describe_transforms, transform_table
 from fhbayes.results import Fit
 
 if TYPE_CHECKING:
@@ -24,10 +25,11 @@ RISKY_MISSES = 1.5
 """An area is at risk if its interval is expected to miss this many times as often as it should."""
 
 _NO_RISK = (
-    "The areas at risk of undercoverage are not worked out, since that assumes a simple random "
-    "sample of each area, and these records have clusters or unequal weights. Use fb.audit for "
-    "the coverage."
+    "The areas at risk of undercoverage are not worked out, since that assumes a plain mean from a "
+    "simple random sample of each area, and these records have an indicator, a transform, clusters "
+    "or unequal weights. Use fb.audit for the coverage."
 )
+_NO_CENSUS = "This needs records with an indicator or a transform. Give fb.UnitData one."
 
 
 @hands_out("areas", "errors")
@@ -40,15 +42,41 @@ class UnitDiagnostics(Displayed):
     areas : DataFrame
         Indexed by id: `n`; the predicted `effect` with its `effect_se`; `standardised_effect`,
         which is the effect over σ_α; `design_coverage`; and `at_risk`. The last two are left out
-        for records with clusters or unequal weights.
+        for records with an indicator, a transform, clusters or unequal weights.
     errors : Series
         Each record's residual less the effects of its area and any cluster, over σ_e; by area.
     level : float
+    data : UnitData or None
     """
 
     areas: pd.DataFrame
     errors: pd.Series
     level: float
+    data: UnitData | None = None
+
+    @handed_out
+    def transforms(self) -> pd.DataFrame:
+        """For an indicator: no transform, the log, the shifted log and Box-Cox, best first.
+
+        `delta_aic` is the distance from the best, by the restricted likelihood of the response
+        itself. `skewness` and `excess_kurtosis` are those of the residuals within areas. `p_value`
+        tests whether the model, with independent normal errors, reproduces the indicator in the
+        records. `in_use` marks the fit's own scale.
+        """
+        if self.data is None or self.data.census is None:
+            raise Unavailable(_NO_CENSUS)
+        return transform_table(self.data)
+
+    @handed_out
+    def covariates(self) -> pd.DataFrame:
+        """For an indicator: each covariate in the records and in the census of the same areas.
+
+        The columns are `sample_mean` and `population_mean`; `distance`, the largest gap between
+        the distribution functions at the deciles; its `p_value`; and `differs`.
+        """
+        if (data := self.data) is None or data.census is None:
+            raise Unavailable(_NO_CENSUS)
+        return data.census.compare(data.design, data.survey, data.records)
 
     @property
     def at_risk(self) -> pd.Index:
@@ -58,7 +86,7 @@ class UnitDiagnostics(Displayed):
         return self.areas.index[self.areas["at_risk"]]
 
     def plot(self, kind: str = "unit_risk", *, ax: Axes | None = None, **options: Any) -> Axes:
-        """Draw "unit_risk" (effects against n), or a QQ plot: "unit_effects" or "unit_errors"."""
+        """Draw "unit_risk", "unit_transform", or a QQ plot: "unit_effects" or "unit_errors"."""
         return fhbayes.report.plot(self, kind, ax=ax, **options)
 
     def describe(self) -> str:
@@ -82,6 +110,15 @@ class UnitDiagnostics(Displayed):
             f"The errors have the skewness {self.errors.skew():.2f} and the excess kurtosis "
             f"{self.errors.kurt():.2f}; both are 0 for normal ones."
         )
+        if self.data is not None and self.data.census is not None:
+            table = self.covariates
+            verdict = "No covariate differs clearly between the survey and the census."
+            if len(differing := table.index[table["differs"]]):
+                verdict = f"The survey and the census differ in {', '.join(differing)}."
+            found = [shape, *describe_transforms(self.transforms), verdict]
+            blocks = [found, Heading("Transforms"), self.transforms]
+            blocks += [Heading("Covariates"), table] * bool(len(table))
+            return Outline("Unit-level diagnostics", blocks)
         if "at_risk" not in self.areas:
             return Outline("Unit-level diagnostics", [shape, _NO_RISK])
         flagged = self.areas.loc[self.at_risk, ["n", "standardised_effect", "design_coverage"]]
@@ -97,8 +134,9 @@ def diagnose_units(fit: Fit) -> UnitDiagnostics:
     repeated samples of the area, given what the sample says of its effect.
 
     Effects and errors are the best linear predictions at the fit's parameters, without survey
-    weights. With clusters or unequal weights only they are given, and no coverage. A logistic fit
-    is refused.
+    weights. With clusters or unequal weights only they are given, and no coverage. The same goes
+    for an indicator, which also gets a comparison of the transforms, and of the covariates in the
+    survey and the census. A logistic fit is refused.
 
     Examples
     --------
@@ -134,12 +172,12 @@ def diagnose_units(fit: Fit) -> UnitDiagnostics:
         "effect_se": np.sqrt(A * B),
         "standardised_effect": effects / np.sqrt(A or np.inf),
     }
-    if not (data.is_clustered or (data.survey and data.survey.is_weighted)):
+    if not (data.census or data.is_clustered or (data.survey and data.survey.is_weighted)):
         areas["design_coverage"] = coverage = _design_coverage(fit, means, B, A, error_variance)
         areas["at_risk"] = 1 - coverage > RISKY_MISSES * (1 - fit.level)
     errors = model.sampling.record_errors(model.beta, effects, model.values)
-    errors = pd.Series(errors, data.ids[design.grouping.area])
-    return UnitDiagnostics(pd.DataFrame(areas, data.ids), errors.rename("error"), fit.level)
+    errors = pd.Series(errors, data.ids[design.grouping.area], name="error")
+    return UnitDiagnostics(pd.DataFrame(areas, data.ids), errors, fit.level, data)
 
 
 def _design_coverage(fit: Fit, means: Array, B: Array, A: float, error_variance: float) -> Array:

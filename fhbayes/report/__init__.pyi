@@ -23,5 +23,6 @@ from .plots.studies import plot_zip as plot_zip
 from .plots.units import plot_unit_effects as plot_unit_effects
 from .plots.units import plot_unit_errors as plot_unit_errors
 from .plots.units import plot_unit_risk as plot_unit_risk
+from .plots.units import plot_unit_transform as plot_unit_transform
 from .study_tables import study_table as study_table
 from .tables import write_table as write_table

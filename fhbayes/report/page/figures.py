@@ -93,6 +93,11 @@ AREA_PLOTS = {
 UNIT_PLOTS = {
     "unit_effects": ("Area effects", "The predicted effects against normal quantiles."),
     "unit_errors": ("Errors of the units", "The residuals within areas against normal quantiles."),
+    "unit_transform": (
+        "Which transform the records favour",
+        "The likelihood of each power under normal errors. A transform far below the peak can "
+        "bias an indicator.",
+    ),
     "unit_risk": (
         "Areas at risk",
         "An area with an extreme effect and few units is covered less often than the level says.",

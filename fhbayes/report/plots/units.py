@@ -11,6 +11,8 @@ from matplotlib.axes import Axes
 
 from fhbayes.arrays import Array
 from fhbayes.comparison import Comparison, Sensitivity
+from fhbayes.data.unit_scale import UnitScale
+from fhbayes.errors import Unavailable
 from fhbayes.publishing import UnitDiagnostics, diagnose_units
 from fhbayes.report import style
 from fhbayes.report.plots import selection
@@ -94,6 +96,34 @@ def plot_unit_risk(result: Result, *, ax: Axes | None = None, method: str | None
     worst = np.argsort(areas["design_coverage"].to_numpy())[: min(n_risky, _MOST_NAMED)]
     name_points(ax, n[worst], y[worst], areas.index[worst])
     ax.set(xlabel="Sample size", ylabel="Standardised area effect")
+    style.legend(ax)
+    return ax
+
+
+@plot_of(*_RESULTS)
+def plot_unit_transform(
+    result: Result, *, ax: Axes | None = None, method: str | None = None
+) -> Axes:
+    """Draw the restricted likelihood of the Box-Cox power, at the data's shift.
+
+    The arguments are those of `plot_unit_effects`. The data need an indicator or a transform.
+    """
+    checks = _diagnostics(result, method)
+    if (data := checks.data) is None or data.census is None:
+        raise Unavailable("This plot needs records with an indicator or a transform.")
+    shift = data.shift if (data.y + data.shift).min() > 0 else "estimate"
+    best = data.with_transform("box-cox", shift=shift).scale
+    own = 1.0 if data.power is None else data.power
+    powers = np.union1d(np.linspace(-0.5, 1.5, 41), [own, best.power or 0.0])
+    heights = [UnitScale(x, best.shift).log_likelihood(data.design, data.y) for x in powers]
+    heights = np.array(heights) - max(heights)
+    ends = best.interval(data.design, data.y, "power", ["power"], checks.level)
+    ax = style.prepare_axes(ax)
+    ax.axvspan(*ends, color=style.SKY, alpha=0.3, lw=0, label=f"{100 * checks.level:g}% interval")
+    ax.plot(powers, heights, color=style.BLUE)
+    ax.plot(own, heights[powers == own], "D", color=style.VERMILION, label="in use")
+    ax.set_xlabel("Box-Cox power (0 is the logarithm, 1 no transform)")
+    ax.set_ylabel("Restricted log-likelihood, from its peak")
     style.legend(ax)
     return ax
 

@@ -1,0 +1,102 @@
+"""Bias, error and coverage of the head count and the Gini coefficient on repeated samples.
+
+python -m benchmarks.poverty_study [SAMPLES [BAYESIAN_SAMPLES [CSV]]]
+
+Each sample is drawn at random within the districts, with the sample sizes of emdi's own sample.
+"""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import fhbayes as fb
+from benchmarks import eusilca
+from benchmarks.timing import print_table
+from fhbayes.model.indicator_records import TOO_SHORT, WIDENED
+
+TRANSFORMS: dict[str, dict[str, Any]] = {
+    "none": {},
+    "log": {"transform": "log"},
+    "shifted log": {"transform": "log", "shift": "estimate"},
+    "Box-Cox": {"transform": "box-cox"},
+}
+SHORT: dict[str, Any] = {"draws": 1000, "chains": 1}
+FREQUENTIST = {"reml": "reml", "reml, not widened": fb.EBLUP("reml", mse="bootstrap")}
+BAYESIAN = {
+    "bayes-normal": fb.Bayes(exact=True, **SHORT),
+    "bayes-t": fb.Bayes("t", **SHORT),
+    "bayes-skew": fb.Bayes("skew", **SHORT),
+    "bayes-t-errors": fb.Bayes(errors="t", **SHORT),
+    "bayes-skew-errors": fb.Bayes(errors="skew", **SHORT),
+}
+
+
+def gini(y: pd.Series) -> float:
+    """Return half the mean absolute difference over the mean."""
+    return np.abs(np.subtract.outer(y.to_numpy(), y.to_numpy())).mean() / (2 * y.mean())
+
+
+def fits(n_samples: int, n_bayesian: int) -> Iterator[pd.DataFrame]:
+    """Yield the areas of each converged fit, beside their true values."""
+    first, census = eusilca.tables()
+    sizes, incomes = first["area"].value_counts(), census.groupby("area")["income"]
+    truths = {"head-count": incomes.agg(lambda y: np.mean(y < eusilca.LINE))}
+    truths["gini"] = incomes.agg(gini)
+    # A few households have no income, and a logarithm needs a shift wherever one may be drawn.
+    least = {"shift": 1.0} if census["income"].min() <= 0 else {}
+    for number in range(n_samples):
+        shuffled = census.sample(frac=1, random_state=number)
+        sample = shuffled[shuffled.groupby("area").cumcount() < shuffled["area"].map(sizes)]
+        methods = FREQUENTIST | (BAYESIAN if number < n_bayesian else {})
+        for scale, options in TRANSFORMS.items():
+            given = {"population": census, "line": eusilca.LINE} | (options and least | options)
+            data = fb.UnitData(sample, eusilca.FORMULA, area="area", **given)
+            for label, method in methods.items():
+                for name, fit in fb.indicators(data, truths.keys(), method, rng=number).items():
+                    notes = " ".join(fit.diagnostics["notes"])
+                    keys = {"indicator": name, "transform": scale, "method": label}
+                    keys |= {"sample": number, "warns": TOO_SHORT in notes or WIDENED in notes}
+                    if fit.converged:
+                        yield fit.areas.assign(truth=truths[name], **keys)
+
+
+def measures(rows: pd.DataFrame) -> list[str]:
+    """Give the bias, the RMSE and the coverage, all times 100; the samples give the last its se."""
+    errors = 100 * (rows["estimate"] - rows["truth"])
+    covered = 100 * rows["truth"].between(rows["lower"], rows["upper"])
+    shares = covered.groupby(rows["sample"].to_numpy()).mean()
+    rmse = np.sqrt(np.mean(errors**2))
+    return [f"{errors.mean():+.1f}", f"{rmse:.1f}", f"{shares.mean():.0f} ± {shares.sem():.1f}"]
+
+
+def report(found: pd.DataFrame) -> None:
+    header = ["Transform", "Method", "Sampled: bias", "RMSE", "coverage %"]
+    header += ["Unsampled: bias", "RMSE", "coverage %", "Warns"]
+    for name, table in found.groupby("indicator", sort=False):
+        rows = []
+        for keys, own in table.groupby(["transform", "method"], sort=False):
+            warns = own.groupby("sample")["warns"].first()
+            parts = measures(own[own["sampled"]]) + measures(own[~own["sampled"]])
+            rows.append([*keys, *parts, f"{warns.sum()} of {len(warns)}"])
+        print_table(f"{name}, times 100", header, rows)
+
+
+def main(n_samples: str = "50", n_bayesian: str = "10", file: str = "") -> None:
+    if not eusilca.CENSUS.exists():
+        print(eusilca.MISSING)
+        return
+    warnings.simplefilter("ignore", fb.FHBayesWarning)
+    found = pd.concat(fits(int(n_samples), int(n_bayesian)))
+    if file:
+        found.to_csv(file)
+    report(found)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
