@@ -1,4 +1,4 @@
-"""The synthetic Austrian incomes of R's emdi, whose census has the true income of every household."""
+"""The synthetic Austrian incomes of R's emdi, whose census has every household's true income."""
 
 from __future__ import annotations
 
