@@ -140,7 +140,6 @@ def parse(formula: str, *, own_factor: bool = False) -> tuple[Any, Any]:
 @lru_cache(maxsize=64)
 def _parse(formula: str) -> tuple[Any, Any]:
     from formulaic import Formula, SimpleFormula
-    from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
     if "|" in formula:
@@ -155,7 +154,7 @@ def _parse(formula: str) -> tuple[Any, Any]:
         parsed: Any = Formula(formula)
     except DataError:
         raise
-    except (FormulaicError, SyntaxError, ValueError, RecursionError, StopIteration) as error:
+    except Exception as error:  # Stray brackets end in errors of many types within formulaic.
         words = re.findall(r"[\w.%]+", re.sub(_QUOTED, "", formula))
         if word := next(filter(keyword.iskeyword, words), None):
             raise DataError(

@@ -276,6 +276,8 @@ class ModelFormula:
         matrix = self._evaluate(self._terms if like is None else like.spec, frame)
         spec = matrix.model_spec
         X, names = np.asarray(matrix, float), tuple(spec.column_names)
+        if len(X) != len(table):
+            raise DataError("The formula's terms give no value for each row. Name columns in them.")
         check_model_size(*X.shape)
         _check_finite(X, names, table)
         terms = {str(term): list(positions) for term, positions in spec.term_indices.items()}

@@ -176,5 +176,7 @@ def _polygons(geometry: Mapping[str, Any] | None) -> Iterator[Any]:
 
 
 def _turned(ring: Array, anticlockwise: bool) -> Array:
+    if not np.isfinite(ring).all():
+        raise ValueError("A coordinate is no number.")
     x, y = (ring - ring[0]).T
     return ring if (x[:-1] @ y[1:] >= x[1:] @ y[:-1]) == anticlockwise else ring[::-1]

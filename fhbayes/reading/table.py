@@ -415,7 +415,7 @@ class Table:
         if shown != {"."}:
             shown |= self._marks_in_table
         # Where 534 stands beside 1.733, the mark may well separate thousands, whatever else says.
-        whole = point[(point == comma) & (point % 1 == 0)]
+        whole = point[(point == comma) & (point == point.round())]
         hundreds = not own and ((whole >= 100) & (whole < 1000)).any()
         return shown.pop() if len(shown) == 1 and not (hundreds and shown <= written) else None
 
