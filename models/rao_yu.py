@@ -35,13 +35,13 @@ def build(
         sigma = scale * pm.Gamma("relative_sd", 2, 1)
         pm.Deterministic("effect_variance", sigma**2)
         if df is None:
-            z = pm.Normal("z", shape=area.max() + 1)
+            z = pm.Normal("z", shape=int(area.max()) + 1)
         else:
-            z = pm.StudentT("t", nu=df, shape=area.max() + 1) * np.sqrt((df - 2) / df)
+            z = pm.StudentT("t", nu=df, shape=int(area.max()) + 1) * np.sqrt((df - 2) / df)
         tau = scale * pm.Gamma("relative_time_sd", 2, 1)
         pm.Deterministic("time_variance", tau**2)
         rho = pm.Uniform("rho_time", -1, 1)
-        w = pm.Normal("w", shape=(period.max() + 1, area.max() + 1))
+        w = pm.Normal("w", shape=(int(period.max()) + 1, int(area.max()) + 1))
         series = [w[0] / pm.math.sqrt(1 - rho**2)]
         for t in range(1, period.max() + 1):
             series.append(rho * series[-1] + w[t])

@@ -34,7 +34,7 @@ def build(
             z = pm.StudentT("t", nu=df, shape=len(y)) * np.sqrt((df - 2) / df)
         tau = scale * pm.Gamma("relative_region_sd", 2, 1)
         pm.Deterministic("region_variance", tau**2)
-        effects = tau * pm.Normal("v", shape=region.max() + 1)[region] + sigma * z
+        effects = tau * pm.Normal("v", shape=int(region.max()) + 1)[region] + sigma * z
         theta = pm.Deterministic("theta", X @ beta + effects)
         pm.Normal("y", theta[sampled], np.sqrt(D[sampled]), observed=y[sampled])
     return model

@@ -15,7 +15,7 @@ from scipy.special import chdtri, expit, logit
 
 from fhbayes.arrays import Array, chunks
 from fhbayes.frequentist.likelihoods import NamedLikelihood
-from fhbayes.model.correlated import Correlated, Marginal
+from fhbayes.model.correlated import EDGE, Correlated, Marginal
 
 _VARIANCE_NODES = np.array([0.002, 0.03, 0.2, 0.6, 1.1, 1.7, 2.3, 3, 3.7, 4.5, 5.5, 7, 9, 12, 16])
 _BOUNDED_NODES = (
@@ -82,14 +82,36 @@ class Surface:
 
     def maximise(self, tolerance: float = EXACT) -> tuple[Array, Array]:
         """Return each row's parameters at the global maximum, and whether its search ended."""
-        design, (rows, starts) = self.design, self._starts()
+        design = self.design
+        x, ended = self._highest(*self._starts(), tolerance)
+        if (exits := self._exits(x))[0].size:
+            rows, found = np.unique(exits[0]), self._highest(*exits, tolerance)
+            x[rows], ended[rows] = found
+        point = self.point(x)
+        # A parameter that has no effect gets the middle of its range.
+        point[design.covariance.idle(design.values(point))] = 0.5
+        return design.values(point), ended
+
+    def _highest(self, rows: Array, starts: Array, tolerance: float) -> tuple[Array, Array]:
+        """Climb from all starts, and return each row's highest end and whether it is a maximum."""
         x, heights, ended = self.climb(starts, rows, tolerance=tolerance)
         order = np.lexsort([-heights, rows])
         best = order[np.unique(rows[order], return_index=True)[1]]
-        point = self.point(x[best])
-        # A parameter that has no effect gets the middle of its range.
-        point[design.covariance.idle(design.values(point))] = 0.5
-        return design.values(point), ended[best]
+        return x[best], ended[best]
+
+    def _exits(self, x: Array) -> tuple[Array, Array]:
+        """Return the rows and the coordinates from which a variance of 0 would rise after all.
+
+        At 0 its correlation has no effect on the height, but it has on the slope.
+        """
+        rows, idle = np.nonzero(self.design.covariance.idle(self.design.values(self.point(x))))
+        nodes = logit(np.r_[EDGE, _BOUNDED_NODES[0], 1 - EDGE])
+        rows, idle = rows.repeat(len(nodes)), idle.repeat(len(nodes))
+        starts = x[rows]
+        starts[np.arange(len(rows)), idle] = np.resize(nodes, len(rows))
+        slopes = self._evaluate(starts, rows, np.zeros(starts.shape, bool))[1]
+        rising = (self.design.is_variance & (starts == 0) & (slopes > 1e-6)).any(axis=1)
+        return rows[rising], starts[rising]
 
     def _starts(self) -> tuple[Array, Array]:
         """Scan a grid, and return the rows and the coordinates of each row's best peaks."""

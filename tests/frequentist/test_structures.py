@@ -128,6 +128,15 @@ def test_a_ridge_towards_the_end_of_rho_is_followed(name, seed):
     assert np.all((fit.mse > 0) & np.isfinite(fit.mse))
 
 
+def test_a_variance_of_0_is_left_if_any_correlation_makes_it_rise():
+    frame = table("rao-yu-sar", 18)
+    dense = fitted("rao-yu-sar", frame, eblup("rao-yu-sar", frame))
+    for rho in (-0.99, -0.9, 0, 0.9, 0.99):
+        for A in (0, 1e-5, 1e-3):
+            other = Dense(dense.name, frame, dense.values | {"effect_variance": A, "rho": rho})
+            assert other.log_likelihood() < dense.log_likelihood()
+
+
 def test_a_smooth_surface_takes_rho_to_its_end_with_a_usable_answer():
     frame = table("sar", 60, gaps=False).sort_values("area").assign(D=0.01)
     frame["y"] = 1 + (frame["area"] // 3).where(frame["area"] < 57, 0) * 50.0
