@@ -53,6 +53,7 @@ nav:
       - how-to/transform-and-smooth.md
       - how-to/unit-level.md
       - how-to/surveys.md
+      - how-to/related-areas.md
       - how-to/compare-and-report.md
       - how-to/diagnostics.md
       - how-to/sensitivity.md
@@ -75,6 +76,7 @@ nav:
       - reference/families.md
       - reference/shares-and-counts.md
       - reference/estimated-variances.md
+      - reference/related-effects.md
       - reference/unit-level.md
       - reference/unit-logistic.md
       - reference/survey-designs.md
@@ -91,6 +93,7 @@ nav:
       - Bayesian methods: benchmarks/bayes.md
       - Unit-level methods: benchmarks/unit-level.md
       - Surveys: benchmarks/surveys.md
+      - Related effects: benchmarks/related-effects.md
       - Studies: benchmarks/studies.md
       - Sensitivity: benchmarks/sensitivity.md
       - Publishing: benchmarks/publishing.md
