@@ -25,7 +25,7 @@ _NAME = (
 _NATION = (
     r"us|usa|u\.s\.(?:a\.)?|united states(?: of america)?|uk|united kingdom|great britain|england"
     r"(?: and wales)?|wales|scotland|ireland|canada|australia|new zealand|india|france|deutschland"
-    r"|germany|italia|italy|españa|spain|nederland|brasil|brazil|méxico|mexico|9{2,}|\d+999"
+    r"|germany|italia|italy|españa|spain|nederland|brasil|brazil|méxico|mexico"
 )
 _LEVEL_COLUMN = re.compile(r"level|type|sumlev|nivel|niveau|ebene|^geography$", re.IGNORECASE)
 _LARGE = (
@@ -52,7 +52,7 @@ def warn_of_aggregates(table: Table, y: Array, D: Array) -> None:
     found = matches(ids, f"(?i){_NAME}") | _by_code(ids, y, D)
     found |= _named(table, rows, D)
     found |= _by_level(table, rows)
-    found |= _by_place(y, D, found) | _by_odd_id(ids, y, D)
+    found |= _by_place(y, D, found) | _most_precise(table, rows, ids, y, D)
     if found.any():
         marked = np.isin(np.arange(len(table)), rows[found])
         warn(
@@ -137,16 +137,34 @@ def _by_level(table: Table, rows: Array) -> Array:
     return found
 
 
-def _by_odd_id(ids: pd.Series, y: Array, D: Array) -> Array:
-    """Mark the most precise row, if it could be the mean of all and its id is a nation's or odd."""
-    found = np.arange(len(y)) == D.argmin()
-    i, parts = D.argmin(), y[~found]
-    if len(parts) < 10 or not _sums_up(y[i], D[i], parts, D[~found], 2.5):
+def _most_precise(table: Table, rows: Array, ids: pd.Series, y: Array, D: Array) -> Array:
+    """Mark the row that is as precise as all others together, if its id or a cell sets it apart.
+
+    A nation need not lie near the counties of one state. But where the areas are nations, the
+    largest may be as precise, so a nation's name as the id counts only near the mean.
+    """
+    i = int(D.argmin())
+    found = np.arange(len(y)) == i
+    parts = y[~found]
+    if len(parts) < 10 or not _sums_up(parts[0], D[i], parts, D[~found], 2.5):
         return np.zeros_like(found)
-    shapes = replaced(replaced(ids, r"\d+", "0"), r"\pL", "a")
-    is_odd = shapes[~found].nunique() == 1 and shapes.nunique() == 2
-    is_near = abs(y[i] - parts.mean()) < 0.75 * parts.std()
-    return found & is_near & (is_odd or matches(ids[found], f"(?i){_NATION}")[0])
+    shapes, widths = replaced(replaced(ids, r"\d+", "0"), r"\pL", "a"), ids.str.len().to_numpy(int)
+    if shapes[~found].nunique() == 1 and (
+        shapes.nunique() == 2 or np.abs(widths[~found] - widths[i]).min() > 1
+    ):
+        return found
+    for j, cell in enumerate(table.cells.iloc[rows[i], :50]):
+        if isinstance(cell, str) and re.fullmatch(f"{_NATION}|{_NAME}", cell.strip(), re.I):
+            cells = as_text(table.cells.iloc[rows, j])
+            if (cells == cell.strip()).sum() == 1 and (
+                2 * cells.nunique() < len(cells) or _is_near(y[i], parts)
+            ):
+                return found
+    return found & _is_near(y[i], parts) & matches(ids[found], rf"(?i){_NATION}|9{{2,}}|\d+999")[0]
+
+
+def _is_near(y: float, parts: Array) -> bool:
+    return bool(abs(y - parts.mean()) < 0.75 * parts.std())
 
 
 def _by_place(y: Array, D: Array, known: Array) -> Array:
@@ -159,6 +177,6 @@ def _by_place(y: Array, D: Array, known: Array) -> Array:
                 continue
             parts, i = y[others], own[-1]
             is_total = _sums_up(y[i], D[i], parts, D[others], 2.5) and D[i] < D[others].min()
-            if is_total and D[own].max() <= D[i] and abs(y[i] - parts.mean()) < 0.75 * parts.std():
+            if is_total and D[own].max() <= D[i] and _is_near(y[i], parts):
                 found[own] = True
     return found

@@ -16,7 +16,7 @@ from fhbayes.arrays import Array
 from fhbayes.errors import DataError, DataWarning, name_areas, warn
 from fhbayes.limits import check_file_size, check_limit
 from fhbayes.reading import Table, read_table
-from fhbayes.reading.cells import as_text, name_key
+from fhbayes.reading.cells import as_text, matches, name_key
 from fhbayes.reading.geojson import id_finder, match_areas, read_features
 
 MOST_EDGES = 5_000_000
@@ -24,7 +24,7 @@ _FORMS = (
     "an edge list with two columns of ids, a GAL file, GeoJSON outlines, a libpysal object, a "
     "mapping from id to neighbours, or a square matrix"
 )
-
+_ROW_NUMBER = r"0|[1-9]\d*"
 _START_WORDS = {"from", "focal", "source", "origin", "i"}
 _END_WORDS = {"to", "neighbor", "neighbour", "target", "destination", "j"}
 
@@ -72,9 +72,10 @@ def _matrix(edges: _Edges, ids: pd.Index) -> Any:
     check_limit(len(edges.start), MOST_EDGES, "There are {} pairs of neighbours", remedy)
     if (bad := ~(np.isfinite(edges.weights) & (edges.weights >= 0))).any():
         j = int(np.argmax(bad))
+        weight = "no weight" if np.isnan(edges.weights[j]) else f"the weight {edges.weights[j]:g}"
         raise DataError(
-            f"The neighbours {str(edges.start[j])!r} and {str(edges.end[j])!r} have the weight "
-            f"{edges.weights[j]:g}. Give each pair a positive weight, or 0 to drop it."
+            f"The neighbours {str(edges.start[j])!r} and {str(edges.end[j])!r} have {weight}. "
+            "Give each pair a positive weight, or 0 to drop it."
         )
     codes, named = pd.Index([*edges.start, *edges.end, *edges.others], dtype=object).factorize()
     found = _positions(named, ids)
@@ -228,7 +229,7 @@ def _id_columns(columns: Mapping[int, pd.Series], names: pd.Index, ids: pd.Index
         distinct = cells.unique()
         shared = len(set(_positions(distinct, ids)) - {-1})
         # A column that counts the rows is no end of an edge, though it may hold every id.
-        scores[j] = shared * (len(distinct) < len(cells))
+        scores[j] = shared * (len(distinct) < len(cells) or not matches(cells, _ROW_NUMBER).all())
     first, second, third = sorted(scores, key=lambda j: -scores[j])[:3]
     if 2 * scores[third] >= scores[second]:
         raise DataError(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fhbayes.arrays import Array
-from fhbayes.errors import DataError
+from fhbayes.errors import DataError, DataWarning, warn
 from fhbayes.limits import check_limit
 
 MOST_PERIODS = 1000
@@ -56,6 +56,13 @@ def period_steps(periods: pd.Series, column: str) -> Array:
     steps //= np.gcd.reduce(steps) or 1
     remedy = "Look for a mistyped period, or number the periods 1, 2, 3, ..."
     check_limit(steps.max() + 1, MOST_PERIODS, f"Column {column!r} spans {{}} periods", remedy)
+    if len(steps) > 1 and np.diff(np.sort(steps)).min() >= 28:
+        warn(
+            f"The periods in column {column!r}, such as {str(labels[-1])!r}, lie 28 steps or more "
+            "apart, and the steps between them count as periods without data. If they are a "
+            "spreadsheet's numbers for dates, write dates like 2019-06-30, or number them 1, 2, 3.",
+            DataWarning,
+        )
     return steps[codes]
 
 
@@ -64,7 +71,7 @@ def _places(labels: pd.Series) -> Array | None:
     if isinstance(labels.dtype, pd.PeriodDtype):
         return labels.array.asi8
     texts = [str(label).strip().casefold().removesuffix(".0") for label in labels]
-    if labels.dtype.kind == "M" or all(re.match(rf"{_YEAR}(-?\d\d){{2}}\b", x) for x in texts):
+    if labels.dtype.kind == "M" or all(re.match(rf"{_YEAR}([-/]?\d\d){{2}}\b", x) for x in texts):
         return _dates(pd.to_datetime(pd.Series(texts), format="ISO8601", errors="coerce"))
     spans = [found for text in texts if (found := _SPAN.fullmatch(text))]
     lengths = {(int(span["end"]) - int(span["year"])) % 100 for span in spans}

@@ -61,7 +61,7 @@ def warn_of_mistakes(
             DataWarning,
         )
     else:
-        _warn_of_level(str(recipe.column), recipe)
+        _warn_of_level(recipe)
 
 
 def _other_kind(
@@ -202,17 +202,20 @@ def _words(column: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", name_key(spaced)))
 
 
-def _warn_of_level(column: str, recipe: VarianceRecipe) -> None:
+def _warn_of_level(recipe: VarianceRecipe) -> None:
     """Warn where a name such as "Lower 90% CI" says another level than the one that was given."""
     level = recipe.moe_level or recipe.ci_level
-    said = {int(x) / 100 for x in re.findall(r"\b9[059]\b", _words(column))}
-    if level and said and level not in said:
-        option = "moe_level" if recipe.moe_level else "ci_level"
-        warn(
-            f"Column {column!r} is read at the level {level:g}, but its name says {min(said):g}. "
-            f"If the name is right, give {option}={min(said):g}.",
-            DataWarning,
-        )
+    for column in (recipe.column, recipe.upper) if level else ():
+        found = re.findall(r"(?<!\d)(?:99[._,][589]|9[059])(?!\d)", str(column))
+        said = {round(float(re.sub("[_,]", ".", x)) / 100, 3) for x in found}
+        if said and round(float(level or 0), 3) not in said:
+            option = "moe_level" if recipe.moe_level else "ci_level"
+            warn(
+                f"Column {column!r} is read at the level {level:g}, but its name says "
+                f"{min(said):g}. If the name is right, give {option}={min(said):g}.",
+                DataWarning,
+            )
+            return
 
 
 def _kind_of_name(column: str, kind: str) -> str | None:

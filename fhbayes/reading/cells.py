@@ -27,7 +27,7 @@ _WITHHELD = (
     r"\*{1,4}|[†‡§¶]+|[/•·^]|[-–—]{3}|\.{4}|\.\.[cs]|[:.] ?[a-z]{1,2}|[cfsux]|n[./]? ?[acdpr]\.?"
     r"|dsu?|k\. ?a\.|\[(?:[cuwxz]|n/?a)\]|\((?:[bcdns*]|n[/]?[ar])\)"
     r"|[(\[]?(?:(?:data|estimates?|values?) )?"
-    r"(?:suppressed|withheld|confidential|censored|redacted|masked|missing|unavailable|unreliable"
+    r"(?:supp(?:ressed)?|withheld|confidential|censored|redacted|masked|missing|unavailable|unreliable"
     r"|no (?:data|estimate|value)(?: available)?|insufficient (?:data|sample(?: size)?)"
     r"|too few(?: cases)?|too unreliable(?: to be published)?|sample too small"
     r"|not (?:available|applicable|reported|reportable|published|shown|collected|calculated"
@@ -39,6 +39,7 @@ _FLAG = (
     r"| (?:b[cdefipruz]{0,2}|[acdefinprsuvz][cdefinprsuvz]{0,2}))+$"
 )
 _ATTACHED_FLAG = r"([.,]\d+)[a-fpru]$|(\d\d)[epru]$"
+_LEADING_FLAG = r"^[*†‡^]{1,2} ?([-+$]?\d)"
 _RAISED = "[⁰¹²³⁴-⁹₀-₉①-⑳]"
 _LOGICAL = (
     *(("false", "true"), ("f", "t")),
@@ -93,7 +94,8 @@ def name_key(name: object) -> str:
 def is_number(cell: str) -> bool:
     """Tell whether one cell is a number under either decimal mark."""
     plain = unicodedata.normalize("NFKC", cell).lower().replace("−", "-")
-    plain = re.sub(_ATTACHED_FLAG, r"\1\2", re.sub(_FLAG, "", plain[:100]))
+    plain = re.sub(_LEADING_FLAG, r"\1", plain[:100])
+    plain = re.sub(_ATTACHED_FLAG, r"\1\2", re.sub(_FLAG, "", plain))
     return _ANY_NUMBER.fullmatch(re.sub("[ '’]", "", plain)) is not None
 
 
@@ -215,6 +217,7 @@ def _bare_digits(text: pd.Series, counts: Array) -> tuple[pd.Series, Array, Arra
     text = text.str.replace(r"^(?:±|\+/?-) ?", "", regex=True)
     withheld = matches(text, _WITHHELD) & ~text.isin(_MISSING_NUMBERS).to_numpy(bool)
     bare = replaced(replaced(text, _FLAG, ""), _ATTACHED_FLAG, r"\1\2")
+    bare = replaced(bare, _LEADING_FLAG, r"\1")
     flagged = matches(bare, r".*\d ?[%$€£]?") & (bare != text).to_numpy(bool)
     text = text.mask(flagged, bare)
     with_unit = text.str.contains(_UNIT).to_numpy(bool)

@@ -83,6 +83,12 @@ class Table:
     def require(self, columns: Iterable[str]) -> None:
         """Refuse the table unless it has each of `columns` once."""
         for column in columns:
+            for name, cells in () if self.has(column) else self.cells.iloc[:5000, :50].items():
+                if column and (as_text(cells) == column).sum() > 4:
+                    raise DataError(
+                        f"There is no column {column!r}: that is a value of column {name!r}. Give "
+                        "each measure a column of its own, with DataFrame.pivot or a pivot table."
+                    )
             self.position(column)
 
     def position(self, column: str) -> int:
@@ -375,6 +381,11 @@ class Table:
             elif is_number(cell):
                 fault = "is not a number in the unit of the others"
                 remedy = "Write the sign of percent or currency on all of them, or on none."
+            elif cell.startswith("(") and is_number(cell.strip("()")):
+                remedy = (
+                    "Brackets may mean a minus, or a value of low quality. Take them off, and "
+                    "write any minus; or empty the cell."
+                )
             elif any(split_pairs(pd.Series([cell]), kind) for kind in ("error", "interval")):
                 remedy = (
                     "If it is an estimate with its error or its limits, name the same column as "

@@ -76,6 +76,11 @@ def test_flags_after_numbers_are_taken_off_and_counted(saved, flag):
     assert "flag taken off 8 cells" in data.reading.columns.loc["y", "remarks"]
 
 
+def test_stars_before_numbers_are_flags(saved):
+    starred = TEXT.assign(y=np.resize(["*", "", "**", "^ "], 24) + TEXT["y"])
+    assert_same_data(area_data(saved(starred)), area_data())
+
+
 @pytest.mark.parametrize(
     ("suffix", "odd"),
     [
@@ -317,6 +322,10 @@ def test_a_limit_under_any_name_and_a_cv_as_a_fraction_are_doubted():
 def test_a_name_that_says_another_level_is_doubted():
     with pytest.warns(fb.DataWarning, match=r"give moe_level=0\.9\."):
         area_data(TABLE.assign(moe90=TABLE["se"]), moe="moe90", moe_level=0.95)
+    table = TABLE.assign(**{"a": LOW, "Upper CI 99.8": HIGH})
+    area_data(table, lower="a", upper="Upper CI 99.8", ci_level=0.998)
+    with pytest.warns(fb.DataWarning, match=r"give ci_level=0\.998"):
+        area_data(table, lower="a", upper="Upper CI 99.8", ci_level=0.95)
 
 
 def summed(table, name):
@@ -353,6 +362,13 @@ def test_the_nation_is_doubted_by_its_place_or_its_name(name, place):
     table = pd.concat([TABLE[:place], summed(TABLE, name), TABLE[place:]])
     with pytest.warns(fb.DataWarning, match=f"area '{name}'"):
         area_data(table)
+
+
+@pytest.mark.parametrize("cells", [{"area": "59"}, {"area": "01100", "region": "US"}], ids=str)
+def test_a_nation_far_from_the_counties_of_one_state_is_doubted(cells):
+    nation = summed(TABLE, "").assign(y=30, **cells)
+    with pytest.warns(fb.DataWarning, match=f"sums of its other rows.*'{cells['area']}'"):
+        area_data(pd.concat([TABLE[:9], nation, TABLE[9:]]), "y ~ x")
 
 
 def test_a_state_is_doubted_by_a_column_of_levels():
@@ -393,6 +409,20 @@ def test_where_keeps_some_rows_of_a_long_table(saved, where):
         assert data.reading.left_out["count"].tolist() == [48, 24]
     again = {name: eval(code) for name, code in data.keywords().items()}
     assert_same_data(fb.AreaData(source, data.formula, **again), data)
+
+
+def test_measures_in_rows_are_told_from_missing_columns(saved):
+    with pytest.raises(fb.DataError, match=r"'se': that is a value of column 'variable'.*pivot"):
+        area_data(saved(TABLE.melt("area")), "value ~ 1")
+
+
+def test_days_that_a_spreadsheet_counts_are_doubted_as_periods():
+    def panel(days):
+        return area_data(pd.concat([TABLE.assign(day=day) for day in days]), "y ~ 1", time="day")
+
+    panel(["2019/03/07", "2020/04/06", "2021/05/05"])
+    with pytest.warns(fb.DataWarning, match="numbers for dates"):
+        panel([43466, 43831, 44197])
 
 
 def test_repeated_ids_suggest_where(saved):
@@ -482,6 +512,8 @@ def test_the_names_of_an_edge_lists_columns_give_its_direction(saved):
     for table in (edges, edges[["to", "weight", "from"]]):
         weights = read_neighbours(saved(table), pd.Index(ids)).toarray()
         np.testing.assert_array_equal(weights, np.eye(24, k=1) + 2 * np.eye(24, k=-1))
+    chain = read_neighbours(saved(edges[:23].assign(remark="checked")), pd.Index(ids))
+    np.testing.assert_array_equal(chain.toarray(), np.eye(24, k=1) + np.eye(24, k=-1))
 
 
 def test_where_selects_from_the_population_too():
