@@ -32,8 +32,8 @@ test-lowest: .venv-lowest/.lowest
 	$(ONE_THREAD) NUMBA_CACHE_DIR=$(CURDIR)/.venv-lowest/kernels \
 		.venv-lowest/bin/pytest -q -p no:cacheprovider tests/packaging/lowest.py \
 		"tests/docs/test_examples.py::test_the_examples_run[README.md]" \
-		tests/cli/test_app.py tests/data/test_reading.py tests/report/test_tables.py \
-		tests/storage/test_samples.py tests/release
+		tests/cli/test_app.py tests/data/test_reading.py tests/data/test_file_formats.py \
+		tests/report/test_tables.py tests/storage/test_samples.py tests/release
 
 lint: $(VENV)/.extra-lint
 	$(BIN)/ruff check .
@@ -73,7 +73,7 @@ $(VENV)/.extra-%: $(VENV)/.installed
 # pip cannot resolve to the lowest versions, and uv can.
 .venv-lowest/.lowest: pyproject.toml
 	$(PYTHON) -m venv --clear .venv-lowest
-	.venv-lowest/bin/python -m pip install --quiet hypothesis pytest uv
+	.venv-lowest/bin/python -m pip install --quiet hypothesis odfpy pytest uv xlwt
 	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable .
 	@touch $@
 

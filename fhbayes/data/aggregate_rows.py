@@ -140,8 +140,8 @@ def _by_level(table: Table, rows: Array) -> Array:
 def _most_precise(table: Table, rows: Array, ids: pd.Series, y: Array, D: Array) -> Array:
     """Mark the row that is as precise as all others together, if its id or a cell sets it apart.
 
-    A nation need not lie near the counties of one state. But where the areas are nations, the
-    largest may be as precise, so a nation's name as the id counts only near the mean.
+    Such a cell is the sum of its column, or names a nation. A nation need not lie near one state's
+    counties; but where all areas are nations, the name counts only near the mean.
     """
     i = int(D.argmin())
     found = np.arange(len(y)) == i
@@ -153,8 +153,14 @@ def _most_precise(table: Table, rows: Array, ids: pd.Series, y: Array, D: Array)
         shapes.nunique() == 2 or np.abs(widths[~found] - widths[i]).min() > 1
     ):
         return found
+    last_words = replaced(ids, r"^.* ", "")
+    if last_words[~found].nunique() == 1 < last_words.nunique():  # All others are a "County".
+        return found
     for j, cell in enumerate(table.cells.iloc[rows[i], :50]):
-        if isinstance(cell, str) and re.fullmatch(f"{_NATION}|{_NAME}", cell.strip(), re.I):
+        if (sizes := table.typed(j).to_numpy()[rows]).dtype.kind in "iuf":
+            if sizes[~found].min() > 0 and 0.99 < sizes[i] / sizes[~found].sum() < 1.01:
+                return found
+        elif isinstance(cell, str) and re.fullmatch(f"{_NATION}|{_NAME}", cell.strip(), re.I):
             cells = as_text(table.cells.iloc[rows, j])
             if (cells == cell.strip()).sum() == 1 and (
                 2 * cells.nunique() < len(cells) or _is_near(y[i], parts)

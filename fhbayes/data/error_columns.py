@@ -77,6 +77,8 @@ def read_estimates(table: Table, response: str, recipe: VarianceRecipe) -> Publi
     elif kind == "cv_percent":
         _doubt_fractions(table, str(column), errors)
         errors = np.abs(direct) * errors / 100
+    if kind not in (None, "lower", "cv_percent"):
+        table.doubt_codes(str(column), np.where(errors > 0, given, np.nan))
     return Published(direct, errors, given, controlled)
 
 

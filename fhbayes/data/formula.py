@@ -75,6 +75,7 @@ _FROM_R = {
     r"\bcut\(": " Write I(x > 10) for a class of values, or add a column of classes.",
     r"%%|%/%": " Write x % 2 for a remainder, and x // 2 for a whole quotient.",
     r"[=<>][^()]*[&|]": " Put each comparison in brackets, as in I((x == 1) & (z > 2)).",
+    r"\w::\w": " Leave out the package's name and its ::.",
     r"\w\$\w": " Name the columns alone, without the data frame and its $.",
 }
 _QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
@@ -91,13 +92,14 @@ def _from_r(formula: str, own_factor: bool) -> str:
         if found[2]:
             name = found[2] if found[2].startswith("`") else quoted(found[2])
             return f"C({name})" if found[1] else f"I(1 * {name})"
-        return f"raw={found[3][0] == 'T'}" if found[3] else found[0]
+        return f"{found[3]}={found[4][0] == 'T'}" if found[3] else found[0]
 
     twice = rf"(?<![\w.])as\.numeric\(\s*as\.character{_ARGUMENT}\s*\)"
     formula = re.sub(
         rf"{_QUOTED}|{twice}", lambda x: f"as.numeric({x[1]})" if x[1] else x[0], formula
     )
-    return re.sub(rf"{_QUOTED}|{calls}|\braw\s*=\s*(TRUE|FALSE|T|F)\b", rewritten, formula)
+    setting = r"\b(raw|center|scale)\s*=\s*(TRUE|FALSE|T|F)\b"
+    return re.sub(rf"{_QUOTED}|{calls}|{setting}", rewritten, formula)
 
 
 def _refuse_random_term(formula: str) -> None:

@@ -79,7 +79,7 @@ def _doubt_categories(column: str, values: pd.Series, *, may_be_dates: bool = Fa
     levels = pd.Series(values.cat.categories)
     if may_be_dates and re.match(r"\d{4}-\d\d-\d\d\b", str(levels.iloc[0])):
         what, remedy = "dates", "For a trend, add a column of numbers, such as the year."
-    elif len(levels) > 5 and resemble_amounts(levels):
+    elif len(levels) > 3 and resemble_amounts(levels):
         what = f"text such as {str(levels.iloc[0])[:40]!r} and {str(levels.iloc[-1])[:40]!r}"
         remedy = "For a slope, leave nothing but numbers in it."
     else:

@@ -16,15 +16,15 @@ from fhbayes.reading.cells import as_text, name_key
 
 _UNLIKELY = 1e-4
 _NAMES = {
-    "cv_percent": r"cv(?:s|dir\w*|pct)?|rses?|prse|coef\w* (?:of |de )?var\w*|variationskoef\w+"
+    "cv_percent": r"c v|cv(?:s|dir\w*|pct)?|rses?|prse|coef\w* (?:of |de )?var\w*|variationskoef\w+"
     r"|rel(?:ative)? (?:se|std|standard|error)",
     "variance": r"var|variances?|varian[zc]a?|vardir|vi|mse",
-    "se": r"se|sd|sei|sem|std|stderr|ste|rmse|(?:std|st|standard) ?(?:err|error|dev|deviation)s?"
+    "se": r"s ?e|sd|sei|sem|std|stderr|ste|rmse|(?:std|st|standard) ?(?:err|error|dev|deviation)s?"
     r"|standardfehler|erreur type|error est[aá]ndar|erro padr[aã]o",
-    "moe": r"[a-z]*moes?|margins?|marge[nm]?|half ?width|plus ?minus|^me$|^mp? [a-z]{3,}.*"
-    r"|[bcs] ?\d{4,5}[a-i]?(?: c ?\d\d)? \d{3} ?m|dp ?\d\d \d{4} ?p?m",
+    "moe": r"[a-z]*moes?|mo e|conf int|margins?|marge[nm]?|half ?width|plus ?minus|^me$"
+    r"|^mp? [a-z]{3,}.*|[bcs] ?\d{4,5}[a-i]?(?: c ?\d\d)? \d{3} ?m|dp ?\d\d \d{4} ?p?m",
     "lower": r"[lu](?:cl|ci|cb)|ci (?:l|u|lo|hi|lb|ub|low|upp|high|lower|upper)"
-    r"|(?:lower|upper|upp)$|^(?:lb|ub|ll|ul|low|high)$"
+    r"|(?:lower|upper|upp)$|^(?:lb|ub|ll|ul|lo|hi|low|high)$|^(?:[lu][bl]?|lo|hi|low|high) 9[059]"
     r"|(?:low|high|lower|upper)(?: \w+){0,3} (?:limits?|bounds?|ci|cl|confidence)"
     r"|(?:lower|upper) 9[059]|(?:conf|confidence|ci)(?: \w+){0,3} (?:low|high|lower|upper|limits?)",
 }

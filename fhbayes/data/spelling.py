@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import difflib
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -69,7 +71,7 @@ def check_spelling(table: Table) -> None:
         return
 
 
-def _alike(names: Iterable[str], counts: Array, usual_count: int) -> Iterator[tuple[int, int]]:
+def _alike(names: pd.Index, counts: Array, usual_count: int) -> Iterator[tuple[int, int]]:
     """Yield the positions of pairs of names that may be one, the surest first."""
     bare, seen = list(map(_bare, names)), dict[str, int]()
     for j, name in enumerate(bare):
@@ -81,6 +83,26 @@ def _alike(names: Iterable[str], counts: Array, usual_count: int) -> Iterator[tu
     rare = {x: j for j in positions for x in _shortened(bare[j], closely)}
     for j in np.flatnonzero(counts >= usual_count).tolist() if rare else ():
         yield from ((j, rare[x]) for x in _shortened(bare[j], closely) if rare.get(x, j) != j)
+    if not closely and len(bare) > 5:
+        yield from _out_of_pattern(names, bare, counts)
+
+
+def _out_of_pattern(names: pd.Index, bare: list[str], counts: Array) -> Iterator[tuple[int, int]]:
+    """Pair a lone id that lacks what all others share, a form of code or a last word, with one."""
+    forms = [re.sub(r"\d", "0", name) for name in names]
+    last_words = [name.rpartition(" ")[2] for name in bare]
+    for traits in (forms, last_words):
+        (usual, count), *_ = Counter(traits).most_common(1)
+        if count != len(traits) - 1:
+            continue
+        odd = next(j for j, trait in enumerate(traits) if trait != usual)
+        if traits is forms:
+            others = names.delete(odd).tolist() if "000" in usual else []
+            twins = list(map(names.get_loc, difflib.get_close_matches(names[odd], others, 1, 0.7)))
+        else:
+            stems = (name.removesuffix(usual) for name in bare)
+            twins = [j for j, x in enumerate(stems) if j != odd and f"{bare[odd]} ".startswith(x)]
+        yield from ((j, odd) for j in twins if counts[odd] == 1)
 
 
 def _bare(name: str) -> str:
@@ -95,7 +117,7 @@ def _shortened(name: str, closely: bool) -> Iterator[str]:
     """Yield a name, and what is left if a letter is dropped: `closely`, from within a long word."""
     if len(name) > 2:
         yield name.replace(" ", "") if name.replace(" ", "").isalpha() else name
-    for word in re.finditer(rf"\b(?![ivx]+\b)[^\W\d]{{{6 if closely else 5},30}}\b", name[:100]):
+    for word in re.finditer(rf"\b(?![ivx]+\b)[^\W\d]{{{6 if closely else 4},30}}\b", name[:100]):
         for j in range(word.start() + closely, word.end()):
             short = name[:j] + name[j + 1 :]
             yield short.replace(" ", "") if short.replace(" ", "").isalpha() else short

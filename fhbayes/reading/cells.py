@@ -285,14 +285,20 @@ def _are_amounts(numerals: pd.Series) -> bool:
 
 
 def resemble_amounts(levels: pd.Series) -> bool:
-    """Tell whether categories may be amounts: marred numbers, or numbers after a currency."""
+    """Tell whether categories may be amounts: marred, after a currency or before a letter."""
     text = as_text(levels)
     prefixed = matches(text, rf"(?:{_PREFIX}) ?[-−]?\d[\d.,' ]*\"?")
     if 2 * prefixed.sum() > len(text):
         return _are_amounts(replaced(text[prefixed], r"^[^\d]*|\"", ""))
+    lettered = matches(text, r"[-−]?\d+(?:[.,]\d+)? ?[(\[]?[A-Za-z]{1,3}[)\]]?")
+    if 2 * (lettered & ~matches(text, r"(?i)\d+(?:st|nd|rd|th)")).sum() > len(text):
+        numbers = replaced(text[lettered], r"\D+$", "")
+        return numbers.nunique() > 5 or not matches(numbers, r"\d+").all()
     numerals = Numerals.of(text)
     words = numerals.unreadable | numerals.missing
-    return bool(words.any() and 2 * words.sum() < len(text) and _are_amounts(text[~words]))
+    if not 0 < 2 * words.sum() < len(text):
+        return False
+    return bool(numerals.missing.any()) or _are_amounts(text[~words])
 
 
 _PAIRED = r"(?:[-−]?\d[\d.,]*\d|[-−]?\d)(?: ?%)?"

@@ -204,7 +204,13 @@ class Table:
         values = table.coded_numbers(column)
         if (values <= max(CENSUS_UNAVAILABLE)).any():
             values[np.isin(values, (CENSUS_CONTROLLED, *CENSUS_UNAVAILABLE))] = np.nan
-        if not are_codes and (codes := suspect_codes(values)):
+        if not are_codes:
+            self.doubt_codes(column, values)
+        return values
+
+    def doubt_codes(self, column: str, values: Array) -> None:
+        """Warn of those `values` of `column` that look like codes for no answer."""
+        if codes := suspect_codes(values):
             apart = "and no other negative value" if codes[0] < 0 else "far above its other values"
             listed = ", ".join(f"{code:.12g}" for code in codes)
             warn(
@@ -213,7 +219,6 @@ class Table:
                 f"or give missing=[{listed}] (--missing on a command).",
                 DataWarning,
             )
-        return values
 
     def shown_in_percent(self, column: str) -> Array:
         """Mark the cells of a workbook that hold a fraction, but show it as a percentage."""

@@ -131,6 +131,19 @@ def test_amounts_after_a_prefix_are_doubted_as_categories(saved, written):
     area_data(path, "y ~ C(x)")
 
 
+def test_small_counts_with_letters_or_a_mark_are_doubted_as_categories(saved):
+    counts = pd.Series(np.resize(range(1, 9), 24)).astype(str)
+    lettered = saved(TEXT.assign(x=counts + np.resize([" A", " B"], 24)))
+    for source in (lettered, TABLE.assign(x=counts.replace("8", "*").astype("category"))):
+        with pytest.warns(fb.DataWarning, match="enters as 8 categories"):
+            area_data(source, "y ~ x")
+
+
+def test_a_code_among_errors_is_doubted():
+    with pytest.warns(fb.DataWarning, match="'se' has 999 for area '01009'"):
+        area_data(edited(4, TABLE, se=999))
+
+
 def test_dates_as_a_covariate_are_doubted(saved):
     path = saved(TEXT.assign(day=np.resize(["2019-01-01", "2020-01-01"], 24)))
     with pytest.warns(fb.DataWarning, match=r"dates.*C\(day\)"):
@@ -290,11 +303,15 @@ def test_bad_options_are_refused(options, message):
     ("kind", "other", "names"),
     [
         ("se", "coefficients", ["CV", "cv_pct", "RSE (%)", "Relative Standard Error", "CoefVar"]),
-        ("se", "margins", ["MOE", "moe90", "Margin of Error", "B17001_002M", "95% CI"]),
+        ("se", "margins", ["MOE", "moe90", "Margin of Error", "B17001_002M", "95% CI", "MoE"]),
         ("se", "variances", ["vi", "Variance", "var.dir"]),
         ("variance", "standard", ["sei", "StdErr", "se.api00", "Std. Error", "SD", "SE_2022"]),
         ("moe", "standard", ["SE", "standardError"]),
-        ("moe", "confidence", ["UCL", "ci_u", "Upper CI 95.0 limit", "LowerCI", "conf.high"]),
+        (
+            "moe",
+            "confidence",
+            ["UCL", "ci_u", "Upper CI 95.0 limit", "LowerCI", "conf.high", "L95"],
+        ),
         ("cv_percent", "standard", ["se"]),
     ],
 )
@@ -369,6 +386,15 @@ def test_a_nation_far_from_the_counties_of_one_state_is_doubted(cells):
     nation = summed(TABLE, "").assign(y=30, **cells)
     with pytest.warns(fb.DataWarning, match=f"sums of its other rows.*'{cells['area']}'"):
         area_data(pd.concat([TABLE[:9], nation, TABLE[9:]]), "y ~ x")
+
+
+def test_a_state_in_the_middle_is_doubted_by_its_sum_or_its_lack_of_a_word():
+    table = pd.concat([TABLE[:9], summed(TABLE, "01100"), TABLE[9:]])
+    named = table.assign(area=(table["area"] + " County").replace("01100 County", "Ohio"), n=50)
+    for source in (table, named):
+        with pytest.warns(fb.DataWarning, match="sums of its other rows.*'(01100|Ohio)'"):
+            area_data(source)
+    area_data(table.assign(n=50))
 
 
 def test_a_state_is_doubted_by_a_column_of_levels():
@@ -472,6 +498,17 @@ def test_an_id_in_another_case_or_spacing_is_refused(saved, typo):
 def test_an_id_that_is_nearly_another_is_doubted(saved, usual, typo):
     with pytest.warns(fb.DataWarning, match=f"'{usual}' and '{typo}'"):
         fb.UnitData(saved(records([usual] * 5 + [typo] + ["Linz"] * 5)), "y ~ 1", area="town")
+
+
+@pytest.mark.parametrize(
+    ("usual", "typo"),
+    [("Ashe County", x) for x in ("Ahse County", "Ashe", "Ashe Co.")] + [("37001", "37O01")],
+)
+def test_a_lone_id_that_breaks_the_pattern_is_doubted(saved, usual, typo):
+    others = [f"{x} County" for x in ("Bay", "Cook", "Dare", "Erie", "Hyde")]
+    others = [str(48113 + 2 * i) for i in range(5)] if usual.isdecimal() else others
+    with pytest.warns(fb.DataWarning, match=f"'{usual}' and '{typo}'"):
+        fb.UnitData(saved(records([usual, *others] * 4 + [typo])), "y ~ 1", area="town")
 
 
 @pytest.mark.parametrize(
