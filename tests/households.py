@@ -38,3 +38,44 @@ def gini(y):
     """Half the mean absolute difference over the mean, from all pairs."""
     y = np.asarray(y)
     return np.abs(y[:, None] - y).mean() / (2 * y.mean())
+
+
+def quintile_share(y):
+    low, high = np.quantile(y, [0.2, 0.8], method="averaged_inverted_cdf")
+    return y[y > high].mean() / y[y <= low].mean()
+
+
+DEFINITIONS = {
+    "mean": np.mean,
+    "head-count": lambda y: np.mean(y < LINE),
+    "poverty-gap": lambda y: np.mean((y < LINE) * (LINE - y) / LINE),
+    "severity": lambda y: np.mean((y < LINE) * ((LINE - y) / LINE) ** 2),
+    "gini": gini,
+    "quintile-share": quintile_share,
+    "median": np.median,
+    "q10": lambda y: np.quantile(y, 0.1),
+}
+
+
+def matrix(table):
+    """Return the model matrix of `FORMULA`."""
+    kinds = [table["kind"] == kind for kind in ("farm", "town")]
+    return pd.DataFrame(
+        np.column_stack([np.ones(len(table)), table["school"], *kinds]),
+        columns=["Intercept", "school", "C(kind)[T.farm]", "C(kind)[T.town]"],
+    )
+
+
+def conditional_law(fit, units, sample, forward=np.log):
+    """Return the units' means, the areas' variances and the errors' sd, given the sample."""
+    values = fit.parameters["estimate"]
+    beta = values[matrix(units).columns].to_numpy()
+    A, variance = values["effect_variance"], values["error_variance"]
+    residuals = (forward(sample["income"]) - matrix(sample).to_numpy() @ beta).groupby(
+        sample["area"]
+    )
+    areas = units["area"].unique()
+    gamma = (A / (A + variance / residuals.size())).reindex(areas, fill_value=0)
+    effects = gamma * residuals.mean().reindex(areas, fill_value=0)
+    means = matrix(units).to_numpy() @ beta + effects[units["area"]].to_numpy()
+    return means, A * (1 - gamma.to_numpy()), np.sqrt(variance)

@@ -95,7 +95,7 @@ class Posterior:
         shapes = {name: x.shape[1:] for name, x in self.chains.draws.items()}
         axes = {
             x: ["area"]
-            for x in ("theta", "effect_probability")
+            for x in ("theta", "effect_probability", "area_effect")
             if shapes.get(x) == data.sampled.shape
         }
         return axes | (

@@ -20,8 +20,7 @@ from fhbayes.bayes.priors import Priors
 from fhbayes.bayes.scaled import ScaledUnits
 from fhbayes.bayes.summary import summarise
 from fhbayes.bayes.unit_errors import ErrorModel
-from fhbayes.data import UnitData
-from fhbayes.data.indicators import LARGEST_RATIO
+from fhbayes.data import UnitData, require_units
 from fhbayes.effects import BuiltinFamily, Normal
 from fhbayes.errors import DataError, DataWarning, name_areas, warn
 from fhbayes.model import Model
@@ -29,6 +28,8 @@ from fhbayes.model.census_prediction import Draws, simulate_indicators
 from fhbayes.model.indicator_misfit import Misfit
 from fhbayes.model.indicator_records import IndicatorRecords, fit_notes
 from fhbayes.model.unit_records import linear_fit_notes
+from fhbayes.results import Fit
+from fhbayes.results.combinations import summarise_pooled
 from fhbayes.results.intervals import implied_variance
 from fhbayes.results.posterior_draws import HELD_CELLS, can_hold
 
@@ -110,8 +111,10 @@ class IndicatorPosterior(BayesEngine[UnitData]):
                 own["notes"].append(
                     f"no posterior mean or variance in {wild.sum():,} area(s): the median is shown"
                 )
-            diagnostics, drawn = found.chains.diagnostics | own, found.chains.draws
-            chains = replace(found.chains, draws=drawn | {"theta": theta}, diagnostics=diagnostics)
+            drawn = found.chains.draws | {"theta": theta}
+            if not each.indicator.is_additive:  # For `pool`.
+                drawn["area_effect"] = draws.effects
+            chains = replace(found.chains, draws=drawn, diagnostics=found.chains.diagnostics | own)
             table = np.vstack([table, found.table[4]])
             results.append(replace(found, table=table, chains=chains, exact_rows=dict(rows)))
         if wilds:
@@ -123,6 +126,18 @@ class IndicatorPosterior(BayesEngine[UnitData]):
                 "add up."
             )
         return results
+
+    def pool(self, fit: Fit, regions: Array, rng: np.random.Generator) -> dict[str, Array]:
+        """Simulate the units of each larger area together, at each draw of the posterior."""
+        data, errors = require_units(fit.data, "This method"), self.errors or Normal()
+        assert fit.idata is not None
+        posterior = fit.idata["posterior"]
+        drawn = {name: np.concatenate(np.asarray(posterior[name])) for name in posterior.data_vars}
+        shapes = {shape.name: drawn[f"error_{shape.name}"] for shape in errors.free}
+        sd = np.sqrt(drawn["error_variance"])
+        draws = Draws(drawn["beta"], drawn["area_effect"], sd, data.y[None], errors, shapes)
+        (values,) = simulate_indicators(data, [data.indicator], draws, rng, regions)
+        return summarise_pooled(fit, regions, values)
 
     def _tested(self, every: Sequence[UnitData], draws: Draws) -> list[dict[str, Any]]:
         """Test each indicator in the records, and return its entries of `Fit.diagnostics`."""
@@ -237,8 +252,7 @@ class IndicatorPosterior(BayesEngine[UnitData]):
             squares = (theta - table[0]) ** 2
             wild |= squares.max(axis=0) > _DOMINANT * squares.sum(axis=0)
         wild &= indicator.kind != "gini"
-        if indicator.kind == "quintile-share":
-            wild |= (theta >= LARGEST_RATIO).any(axis=0)
+        wild |= indicator.is_unbounded(theta).any(axis=0)
         table[0, wild] = np.median(theta[:, wild], axis=0)
         table[1, wild] = implied_variance(table[2, wild], table[3, wild], level)
         table[2:] = indicator.loosened(table[2], table[3])

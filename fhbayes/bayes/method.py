@@ -303,6 +303,10 @@ class Bayes:
         pairs = zip(every, engine.posteriors(every, level, rng), strict=True)
         return [self._as_fit(data, engine, found, powers, level, rng) for data, found in pairs]
 
+    def pool(self, fit: Fit, regions: Array, rng: np.random.Generator) -> dict[str, Array]:
+        """Predict an indicator of larger areas from all their units; see `Fit.aggregate`."""
+        return self._start(IndicatorPosterior).pool(fit, regions, rng)
+
     def _prepared(self, data: Data) -> tuple[BayesEngine[Any], dict[str, float]]:
         """Return the engine and its `tail_powers`, once the model has passed its checks."""
         engine, n_draws, names = self.engine(data), self.chains * self.draws, data.design.names

@@ -96,6 +96,10 @@ class Indicator:
             self.name, self.name if self.name in NAMES else f"{self.name[1:]}% quantile"
         )
 
+    def is_unbounded(self, values: Array) -> Array:
+        """Mark the quintile shares that stopped at `LARGEST_RATIO`; then the ratio has no mean."""
+        return (values >= LARGEST_RATIO) & (self.kind == "quintile-share")
+
     def loosened(self, lower: Array, upper: Array) -> Array:
         """Keep rounding from deciding whether a head count that lies on an end is covered."""
         slack = 1e-12 * (self.order == 0) * (lower < upper)

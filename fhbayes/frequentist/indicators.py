@@ -20,6 +20,7 @@ from fhbayes import registry
 from fhbayes.arrays import Array, chunks
 from fhbayes.data import Data, UnitData, require_units
 from fhbayes.data.indicators import Indicator
+from fhbayes.data.unit_design import Grouping
 from fhbayes.effects import Family, sample_family
 from fhbayes.errors import DataError, DataWarning, Unavailable, warn
 from fhbayes.frequentist.clustered import ClusteredEngine
@@ -43,11 +44,12 @@ from fhbayes.model.indicator_misfit import Misfit
 from fhbayes.model.indicator_records import IndicatorRecords, fit_notes
 from fhbayes.results import Batch, BatchFit, Fit, Method, normal_interval, parameter_table
 from fhbayes.results.batch import fit_in_turn
-from fhbayes.results.combinations import combine_draws
+from fhbayes.results.combinations import combine_draws, summarise_pooled
 from fhbayes.results.intervals import implied_variance
 from fhbayes.streams import root_seed, stream
 
 _DEFAULT_INTERVAL = Bootstrap(1000)
+_POOLED = 2000
 _CHUNK_CELLS = 2**22
 _MEDIAN_SQUARE = 0.455
 """The median of the square of a standard normal variable."""
@@ -166,14 +168,27 @@ class IndicatorEBP(EBLUP):
 
         Where the intervals are widened, each draw is moved by the misfit, with either sign.
         """
-        data = require_units(fit.data, "This method")
-        model = _Fitted(data, str(self.estimator))
+        model = _Fitted(data := require_units(fit.data, "This method"), str(self.estimator))
         (draws,) = model.positive.predictive([data.indicator], n_draws, self._effects, rng)
-        if self._widens and (misfit := model.misfits([data.indicator])[0]).is_possible:
-            draws += (
-                misfit.errors(draws, rng) * rng.choice([-1, 1], (n_draws, 1)) * ~model.enumerated
-            )
-        return draws
+        return np.clip(draws + self._gaps(model, draws, rng), *data.indicator.bounds)
+
+    def pool(self, fit: Fit, regions: Array, rng: np.random.Generator) -> dict[str, Array]:
+        """Predict the indicator of larger areas from all their units; see `Fit.aggregate`.
+
+        The misfit of a larger area is taken to be the mean of that of its areas.
+        """
+        model = _Fitted(data := require_units(fit.data, "This method"), str(self.estimator))
+        (draws,) = model.positive.predictive([data.indicator], _POOLED, self._effects, rng, regions)
+        gaps = self._gaps(model, np.broadcast_to(fit.estimate, (_POOLED, len(regions))), rng)
+        members = Grouping.of(regions, draws.shape[1])
+        gaps = members.sums(gaps * data.N) / members.sums(data.N)
+        return summarise_pooled(fit, regions, draws, gaps)
+
+    def _gaps(self, model: _Fitted, values: Array, rng: np.random.Generator) -> Array:
+        if self._widens and (misfit := model.misfits([model.data.indicator])[0]).is_possible:
+            signs = rng.choice([-1, 1], (len(values), 1))
+            return misfit.errors(values, rng) * signs * ~model.enumerated
+        return np.zeros(values.shape)
 
     def combine(self, fit: Fit, weights: Array, rng: np.random.Generator) -> dict[str, Array]:
         """Estimate linear combinations of the areas; see `Fit.linear_combination`."""
@@ -298,16 +313,21 @@ class _Fitted:
         return np.concatenate(parts, axis=1)
 
     def predictive(
-        self, indicators: Sequence[Indicator], size: int, effects: Family, rng: np.random.Generator
+        self,
+        indicators: Sequence[Indicator],
+        size: int,
+        effects: Family,
+        rng: np.random.Generator,
+        regions: Array | None = None,
     ) -> Array:
-        """Draw the indicators given the records, (n_indicators, size, n_areas)."""
+        """Draw the indicators given the records, (n_indicators, size, n_areas or n_regions)."""
         own, X, parts = self.draws, self.design.X_population, []
         for true, refitted, g1 in self._refits(size, effects, rng):
             gap, ratio = true.beta - refitted.beta, own.sd / refitted.sd
             pivots = (gap @ X.T + true.effects - refitted.effects) / np.sqrt(g1)
             levels = own.beta @ X.T + own.effects + pivots * np.sqrt(self.g1)
             draws = self._draws(own.beta + gap * ratio[:, None], levels, true.sd * ratio, own.y)
-            parts.append(simulate_indicators(self.data, indicators, draws, rng))
+            parts.append(simulate_indicators(self.data, indicators, draws, rng, regions))
         return np.concatenate(parts, axis=1)
 
 

@@ -19,7 +19,8 @@ from scipy.special import ndtr, ndtri
 
 from fhbayes.arrays import Array, chunks
 from fhbayes.data import UnitData
-from fhbayes.data.indicators import LARGEST_RATIO, Indicator
+from fhbayes.data.indicators import Indicator
+from fhbayes.data.unit_design import Grouping
 from fhbayes.data.unit_scale import UnitScale
 from fhbayes.effects import Normal
 from fhbayes.effects.base import sample_family
@@ -127,8 +128,8 @@ def best_predictions(
         for group, most in _groups(indicators, simulated, _MOST_UNITS):
             errors = _stratified(size, len(X := area.units(most)), np.random.default_rng([seed, i]))
             values = area.evaluate([indicators[j] for j in group], X, draws, errors)
-            shares = np.array([indicators[j].kind == "quintile-share" for j in group])
-            wild[group, i] = shares & (values == LARGEST_RATIO).any(axis=1)
+            for j, own in zip(group, values, strict=True):
+                wild[j, i] = indicators[j].is_unbounded(own).any()
             found[group, i] = np.where(
                 wild[group, i], np.median(values, axis=1), values.mean(axis=1)
             )
@@ -156,15 +157,23 @@ def rough_predictions(
 
 
 def simulate_indicators(
-    data: UnitData, indicators: Sequence[Indicator], draws: Draws, rng: np.random.Generator
+    data: UnitData,
+    indicators: Sequence[Indicator],
+    draws: Draws,
+    rng: np.random.Generator,
+    regions: Array | None = None,
 ) -> Array:
-    """Draw the response of every unit once for each row, and return the indicators."""
-    found, seed = np.empty((len(indicators), *draws.effects.shape)), rng.integers(2**63)
+    """Draw the response of every unit once for each row, and return the indicators.
+
+    `regions` numbers the larger area that holds each area. The results are then for those.
+    """
+    n_columns = len(data.ids) if regions is None else regions.max() + 1
+    found, seed = np.empty((len(indicators), len(draws.sd), n_columns)), rng.integers(2**63)
     beta, effects, sd = (np.median(x, axis=0)[None] for x in (draws.beta, draws.effects, draws.sd))
     typical = Draws(beta, effects, sd, draws.y[:1])
     for group, most in _groups(indicators, range(len(indicators)), STAND_INS):
         chosen, own = [indicators[j] for j in group], np.random.default_rng(seed)
-        for area in _areas(data, draws):
+        for area in _areas(data, draws) if regions is None else _regions(data, typical, regions):
             values = area.evaluate(
                 chosen, X := area.units(most), draws, partial(draws.noise, size=len(X), rng=own)
             )
@@ -273,8 +282,7 @@ class _Area:
                 :, ((np.arange(kept) + 0.5) * len(self.records) / max(kept, 1)).astype(int)
             ]
         for rows in chunks(len(draws.sd), len(X) + known.shape[1], _BLOCK):
-            t = draws.beta[rows] @ X.T
-            t += draws.effects[rows, self.position, None]
+            t = self._fitted(X, draws, rows)
             t += draws.sd[rows, None] * (errors(rows) if callable(errors) else errors)
             found[:, rows] = evaluate(
                 indicators, self.data.scale, t, known[rows] if len(known) > 1 else known
@@ -287,14 +295,54 @@ class _Area:
             )
         return found
 
+    def _fitted(self, X: Array, draws: Draws, rows: slice) -> Array:
+        t = draws.beta[rows] @ X.T
+        t += draws.effects[rows, self.position, None]
+        return t
+
     @property
     def _name(self) -> str:
         return name_areas([self.data.ids[self.position]])
 
 
+class _Region(_Area):
+    """Several areas as one. A last column of `X` holds the position of each row's area."""
+
+    def units(self, most: float) -> Array:
+        """Return one row a unit or, if they are too many, `most` that are evenly spaced."""
+        if self.size <= most:
+            return super().units(most)
+        places = (np.arange(most) + 0.5) * (self.size / most)
+        return self.X[np.searchsorted(np.cumsum(self.counts), places)]
+
+    def _fitted(self, X: Array, draws: Draws, rows: slice) -> Array:
+        return draws.beta[rows] @ X[:, :-1].T + draws.effects[rows].take(X[:, -1].astype(int), 1)
+
+    @property
+    def _name(self) -> str:
+        return "a larger area"
+
+
+def _added(data: UnitData) -> Array:
+    """Mark the areas whose records are added to the census."""
+    return np.isfinite(data.N) & ("population_excludes_sample" in data.options)
+
+
+def _regions(data: UnitData, typical: Draws, regions: Array) -> Iterator[_Area]:
+    census = data.census
+    assert census is not None
+    fitted = census.X @ typical.beta[0] + typical.effects[0, census.area]
+    own = np.where(_added(data), regions, -1)[data.design.grouping.area]
+    for i, rows in enumerate(Grouping.of(regions[census.area], regions.max() + 1).members()):
+        rows = rows[np.argsort(fitted[rows], kind="stable")]
+        counts = np.ones(len(rows), int) if census.counts is None else census.counts[rows]
+        X = np.column_stack([census.X[rows], census.area[rows]])
+        yield _Region(data, i, X, counts, int(counts.sum()), np.flatnonzero(own == i))
+
+
 def _areas(data: UnitData, draws: Draws) -> Iterator[_Area]:
     assert data.census is not None
-    added = np.isfinite(data.N) & ("population_excludes_sample" in data.options)
+    added = _added(data)
     parts = zip(data.census.by_area(), data.design.grouping.members(), strict=True)
     with progress("Predicting the units", len(data.ids)) as advance:
         for i, ((X, counts), records) in enumerate(parts):
@@ -330,12 +378,10 @@ def _even_normal(size: int, start: int = 0) -> Array:
 
 def _stratified(n_rows: int, size: int, rng: np.random.Generator) -> Callable[[slice], Array]:
     """Draw normal errors that are independent in a row, and cover all quantiles in a column."""
-    quantiles = _quantiles()
-    starts, steps = (
-        rng.integers(len(quantiles), size=size),
-        np.arange(n_rows) * (len(quantiles) // n_rows),
-    )
-    return lambda rows: quantiles.take((starts + steps[rows, None]) & (len(quantiles) - 1))
+    starts, strides = rng.integers(2**16, size=(2, size), dtype=np.uint16)
+    # Each column visits the strata with an odd stride of its own. The sums wrap round at 2¹⁶.
+    steps = np.arange(0, 2**16, 2**16 // n_rows, dtype=np.uint16)
+    return lambda rows: _quantiles().take(starts + steps[rows, None] * (strides | 1))
 
 
 @cache

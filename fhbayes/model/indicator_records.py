@@ -54,12 +54,17 @@ class IndicatorRecords(UnitRecords):
         """The range of the indicator."""
         return self.data.indicator.bounds
 
+    @property
+    def adds_up(self) -> bool:
+        return self.data.indicator.is_additive
+
     def doubt_sums(self) -> None:
-        if not (indicator := self.data.indicator).is_additive:
+        if not self.adds_up:
             warn(
-                f"The {indicator.describe()} is not a mean over units, or is not known to be one, "
-                "so the mean of the areas' values is not the value of a larger area. For that, fit "
-                "the data with the larger areas as `area`.",
+                f"The {self.data.indicator.describe()} is not a mean over units, or is not known "
+                "to be one, so this mean or sum of the areas' values is not the value of a larger "
+                "area. For that, call aggregate(by) without weights, on a model-based fit that is "
+                "not benchmarked.",
                 DataWarning,
             )
 

@@ -121,8 +121,13 @@ class Sampling:
         """Return the quantity by which areas are grouped in studies and placed in plots."""
         raise self.lacks("measure of the areas' precision")
 
+    @property
+    def adds_up(self) -> bool:
+        """Whether the value of several areas together is a weighted mean of their own."""
+        return True
+
     def doubt_sums(self) -> None:
-        """Warn if a weighted mean of the areas' values is not the value of the areas together."""
+        """Warn of a weighted mean of the areas' values, unless the target `adds_up`."""
 
     def exact_areas(self) -> Array:
         """Mark the areas whose sampling variance maximum likelihood takes for 0."""

@@ -134,6 +134,9 @@ class BenchmarkedFit(Fit):
         """
         return super().linear_combination(weights, rng=rng)
 
+    def _pooled(self, regions: Array, seed: int) -> None:
+        """The adjustment moves the areas' values, and says nothing of their units."""
+
     def _combined(self, matrix: Array, seed: int) -> Columns:
         return _combine(self, matrix, seed)
 

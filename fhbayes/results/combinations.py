@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from fhbayes.arrays import Array, chunks
-from fhbayes.data import Data
+from fhbayes.data import Data, require_units
 from fhbayes.data.by_area import area_labels, area_values, area_weights
 from fhbayes.data.ids import in_period, without_row_labels
 from fhbayes.errors import DataError, DataWarning, name_areas, warn
 from fhbayes.limits import check_limit
-from fhbayes.model.sampling import bounds_of, unit_of
+from fhbayes.model.sampling import bounds_of, sampling_of, unit_of
 from fhbayes.results.intervals import implied_variance, normal_interval, tail_probabilities
 from fhbayes.results.posterior_draws import most_joint_draws
 from fhbayes.streams import Seed, root_seed, stream
@@ -65,7 +65,36 @@ def aggregate_table(fit: Fit, by: Any, weights: Any, total: bool, rng: Seed) -> 
         raise DataError(f"Every weight in {name_areas(names[sums == 0])} is 0. Correct them.")
     _check_estimated(fit, w > 0)
     matrix = sparse.csr_array((w if total else w / sums[group], (group, np.arange(len(ids)))))
-    return _sparse_table(fit, matrix, names.set_names(groups.names), rng)
+    names, sampling = names.set_names(groups.names), sampling_of(data)
+    pools = not (sampling.adds_up or total) and _are_sizes(w, np.asarray(data.N))
+    if pools and (columns := fit._pooled(group, seed_of(fit, rng))):
+        return pd.DataFrame(columns, names)
+    sampling.doubt_sums()
+    return _sparse_table(fit, matrix, names, rng)
+
+
+def _are_sizes(weights: Array, sizes: Array) -> bool:
+    """Tell whether the weights are in proportion to the areas' numbers of units."""
+    return bool(np.isfinite(sizes).all()) and np.allclose(
+        weights / weights.sum(), sizes / sizes.sum(), rtol=1e-3, atol=0
+    )
+
+
+def summarise_pooled(fit: Fit, regions: Array, draws: Array, gaps: Array | float = 0.0) -> Columns:
+    """Summarise draws of an indicator of larger areas, which `gaps` move for the MSE and interval.
+
+    One that holds a single area gets the results of that area.
+    """
+    wild = np.bincount(regions, without_moments(fit)) > 0
+    wild |= require_units(fit.data, "This").indicator.is_unbounded(draws).any(axis=0)
+    estimate = np.where(wild, np.median(draws, axis=0), draws.mean(axis=0))
+    columns = summarise_draws(
+        estimate, np.clip(draws + gaps, *bounds_of(fit.data)), fit.level, wild
+    )
+    alone = np.flatnonzero(np.bincount(regions)[regions] == 1)
+    for name, column in columns.items():
+        column[regions[alone]] = getattr(fit, name)[alone]
+    return columns
 
 
 def change_table(fit: Fit, start: object, end: object, rng: Seed) -> pd.DataFrame:

@@ -362,6 +362,10 @@ class Fit:
     ) -> pd.DataFrame:
         """Estimate the weighted means of larger areas; in a panel, for each period.
 
+        An indicator that is no mean over units, such as a Gini coefficient or a median, is
+        predicted from all the units of each larger area instead. With `total`, or with weights
+        other than the population sizes, the areas' values are combined, with a warning.
+
         Parameters
         ----------
         by : str, mapping or array_like, optional
@@ -403,6 +407,11 @@ class Fit:
 
     def _combined(self, matrix: Array, seed: int) -> Columns:
         return combine(self, matrix, seed)
+
+    def _pooled(self, regions: Array, seed: int) -> Columns | None:
+        """Estimate an indicator from all units of each larger area, if the method can."""
+        pool = getattr(self.method, "pool", None)
+        return pool and pool(self, regions, stream(seed, "pool"))
 
     def with_origin(self, method: Method | None, seed: int | None) -> Fit:
         """Return this fit with a record of the method and the seed that made it."""
