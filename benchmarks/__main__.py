@@ -10,6 +10,7 @@ from benchmarks.timing import ONE_THREAD, ROOT
 PARTS = (
     *("frequentist", "intervals", "demo", "bayes", "bayes_importance", "studies", "unit"),
     *("designs", "surveys", "publishing", "report", "scale", "structures", "related", "measured"),
+    "poverty",
 )
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Bias, error and coverage of the head count and the Gini coefficient on repeated samples.
 
-python -m benchmarks.poverty_study [SAMPLES [BAYESIAN_SAMPLES [CSV]]]
+python -m benchmarks.poverty_study [SAMPLES [SAMPLES_WITH_OTHER_ERRORS [CSV]]]
 
 Each sample is drawn at random within the districts, with the sample sizes of emdi's own sample.
 """
@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -25,13 +25,17 @@ TRANSFORMS: dict[str, dict[str, Any]] = {
     "log": {"transform": "log"},
     "shifted log": {"transform": "log", "shift": "estimate"},
     "Box-Cox": {"transform": "box-cox"},
+    "Box-Cox, centred": {"transform": "box-cox", "center": True},
 }
 SHORT: dict[str, Any] = {"draws": 1000, "chains": 1}
-FREQUENTIST = {"reml": "reml", "reml, not widened": fb.EBLUP("reml", mse="bootstrap")}
-BAYESIAN = {
+QUICK = {
+    "reml": "reml",
+    "reml, not widened": fb.EBLUP("reml", mse="bootstrap"),
     "bayes-normal": fb.Bayes(exact=True, **SHORT),
     "bayes-t": fb.Bayes("t", **SHORT),
     "bayes-skew": fb.Bayes("skew", **SHORT),
+}
+SLOW = {
     "bayes-t-errors": fb.Bayes(errors="t", **SHORT),
     "bayes-skew-errors": fb.Bayes(errors="skew", **SHORT),
 }
@@ -42,7 +46,7 @@ def gini(y: pd.Series) -> float:
     return np.abs(np.subtract.outer(y.to_numpy(), y.to_numpy())).mean() / (2 * y.mean())
 
 
-def fits(n_samples: int, n_bayesian: int) -> Iterator[pd.DataFrame]:
+def fits(numbers: Iterable[int], n_slow: int) -> Iterator[pd.DataFrame]:
     """Yield the areas of each converged fit, beside their true values."""
     first, census = eusilca.tables()
     sizes, incomes = first["area"].value_counts(), census.groupby("area")["income"]
@@ -50,10 +54,10 @@ def fits(n_samples: int, n_bayesian: int) -> Iterator[pd.DataFrame]:
     truths["gini"] = incomes.agg(gini)
     # A few households have no income, and a logarithm needs a shift wherever one may be drawn.
     least = {"shift": 1.0} if census["income"].min() <= 0 else {}
-    for number in range(n_samples):
+    for number in numbers:
         shuffled = census.sample(frac=1, random_state=number)
         sample = shuffled[shuffled.groupby("area").cumcount() < shuffled["area"].map(sizes)]
-        methods = FREQUENTIST | (BAYESIAN if number < n_bayesian else {})
+        methods = QUICK | (SLOW if number < n_slow else {})
         for scale, options in TRANSFORMS.items():
             given = {"population": census, "line": eusilca.LINE} | (options and least | options)
             data = fb.UnitData(sample, eusilca.FORMULA, area="area", **given)
@@ -67,17 +71,23 @@ def fits(n_samples: int, n_bayesian: int) -> Iterator[pd.DataFrame]:
 
 
 def measures(rows: pd.DataFrame) -> list[str]:
-    """Give the bias, the RMSE and the coverage, all times 100; the samples give the last its se."""
+    """Give the bias, RMSE, length and coverage, times 100; the samples give the last its se."""
     errors = 100 * (rows["estimate"] - rows["truth"])
     covered = 100 * rows["truth"].between(rows["lower"], rows["upper"])
     shares = covered.groupby(rows["sample"].to_numpy()).mean()
     rmse = np.sqrt(np.mean(errors**2))
-    return [f"{errors.mean():+.1f}", f"{rmse:.1f}", f"{shares.mean():.0f} ± {shares.sem():.1f}"]
+    length, coverage = 100 * np.mean(rows["upper"] - rows["lower"]), shares.mean()
+    return [
+        f"{errors.mean():+.1f}",
+        f"{rmse:.1f}",
+        f"{length:.0f}",
+        f"{coverage:.0f} ({shares.sem():.1f})",
+    ]
 
 
 def report(found: pd.DataFrame) -> None:
-    header = ["Transform", "Method", "Sampled: bias", "RMSE", "coverage %"]
-    header += ["Unsampled: bias", "RMSE", "coverage %", "Warns"]
+    header = ["Transform", "Method", "Sampled: bias", "RMSE", "length", "coverage"]
+    header += ["Unsampled: bias", "RMSE", "length", "coverage", "Warns"]
     for name, table in found.groupby("indicator", sort=False):
         rows = []
         for keys, own in table.groupby(["transform", "method"], sort=False):
@@ -87,12 +97,12 @@ def report(found: pd.DataFrame) -> None:
         print_table(f"{name}, times 100", header, rows)
 
 
-def main(n_samples: str = "50", n_bayesian: str = "10", file: str = "") -> None:
+def main(n_samples: str = "30", n_slow: str = "6", file: str = "") -> None:
     if not eusilca.CENSUS.exists():
         print(eusilca.MISSING)
         return
     warnings.simplefilter("ignore", fb.FHBayesWarning)
-    found = pd.concat(fits(int(n_samples), int(n_bayesian)))
+    found = pd.concat(fits(range(int(n_samples)), int(n_slow)))
     if file:
         found.to_csv(file)
     report(found)

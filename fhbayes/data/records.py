@@ -267,6 +267,8 @@ class UnitData:
         """Turn responses, (..., n_units), into values whose areas' means are direct estimates."""
         if self.census is None:
             return y
+        if weights is None and "_linearised" in vars(self) and (np.atleast_2d(y) == self.y).all():
+            return np.broadcast_to(vars(self)["_linearised"], y.shape)
         if weights is None and self.survey is not None:
             weights = self.survey.weights
         return np.apply_along_axis(self.indicator.linearised, -1, y, self.design.grouping, weights)
@@ -545,7 +547,7 @@ class UnitData:
             further["census"] = {f.name: getattr(self.census, f.name) for f in fields(Census)}
             further["line"] = self.line
             if self.indicator.kind == "own":  # The function itself is not saved.
-                further["direct"] = self._direct
+                further["linearised"] = np.array(self.linearised(self.y))
         return {
             "formula": self.formula,
             "ids": self.ids,
@@ -580,8 +582,8 @@ class UnitData:
             _rows=None,
             _replaced=False,
         )
-        if "direct" in state:
-            vars(data)["_direct"] = state["direct"]
+        if "linearised" in state:
+            vars(data)["_linearised"] = state["linearised"]
         return data
 
     def __repr__(self) -> str:

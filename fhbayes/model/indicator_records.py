@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import betainc, ndtri
 
 from fhbayes.arrays import Array
 from fhbayes.data import UnitData
@@ -24,8 +24,10 @@ ODD_ERRORS = "the records' errors depart from the model in shape or in spread"
 WIDENED = "the MSEs and intervals are widened"
 TOO_SHORT = "the intervals may be too short"
 EXTRAPOLATES = "the model extrapolates far beyond the sample"
+TRENDS = "the area effects follow the areas' mean covariates"
 """Parts of a fit's notes, by which the verdict knows what was found."""
 
+_TREND_LEVEL = 0.001
 _FAR = 10.0
 """A census unit is far out if its median is this many times the largest response of the records."""
 
@@ -139,7 +141,7 @@ def fit_notes(
     data: UnitData, beta: Array, sd: float, misfits: Sequence[Misfit], *, widened: bool = False
 ) -> list[list[str]]:
     """Warn once of what makes some indicators doubtful, and return the notes of each."""
-    far, notes = _far_out(data, beta, sd), []
+    far, trends, notes = _far_out(data, beta, sd), _trends(data, beta), []
     for misfit in misfits:
         fault = MISFIT if misfit.is_clear else ODD_ERRORS
         found = {
@@ -147,6 +149,7 @@ def fit_notes(
                 "shift" in data.estimated_scale
             ),
             f"{fault}, so {WIDENED if widened else TOO_SHORT}": misfit.is_possible,
+            f"{TRENDS}, which center=True allows for": trends,
             f"{EXTRAPOLATES} in {len(far):,} area(s)": (
                 len(far) and misfit.indicator.needs_upper_tail
             ),
@@ -163,6 +166,13 @@ def fit_notes(
             f"so the estimates may be biased. {remedy} fb.diagnose_units compares the transforms.",
             DataWarning,
         )
+    if trends and not data.sampled.all():
+        warn(
+            f"In these data, {TRENDS}. The model takes them to be unrelated, which biases the "
+            f"estimates of the {np.sum(~data.sampled):,} area(s) without a sample. Give "
+            "center=True (--center on a command), or add such means to the formula.",
+            DataWarning,
+        )
     if len(far) and (distorted := [x for x in misfits if x.indicator.needs_upper_tail]):
         warn(
             f"In {name_areas(far)}, the model gives some units of the population over {_FAR:g} "
@@ -175,6 +185,17 @@ def fit_notes(
 
 def _names(misfits: Sequence[Misfit]) -> str:
     return ", ".join(repr(misfit.indicator.name) for misfit in misfits)
+
+
+def _trends(data: UnitData, beta: Array) -> bool:
+    """Test the areas' mean residuals against their mean regression values (after Mundlak 1978)."""
+    design, used = data.design, data.sampled
+    if data.options["center"] or not design.p_within or (df := design.m - 2) < 1:
+        return False
+    residuals = design.grouping.means(data.scale.forward(data.y) - design.X @ beta)[used]
+    x, y = (each - each.mean() for each in (design.X_population[used] @ beta, residuals))
+    explained = (x @ y) ** 2 / ((x @ x) * (y @ y) or np.inf)
+    return bool(betainc(df / 2, 0.5, max(1 - explained, 0.0)) < _TREND_LEVEL)
 
 
 def _far_out(data: UnitData, beta: Array, sd: float) -> pd.Index:

@@ -235,7 +235,7 @@ class DesignScenario:
         state = self.census.to_state()
         state |= {name: state[name][rows] for name in ("y", "X", "area")}
         state["options"] |= self._columns
-        state.pop("direct", None)
+        state.pop("linearised", None)
         return UnitData.from_state(state | {"sample": records})
 
 

@@ -225,3 +225,20 @@ def test_other_sums_of_a_gini_coefficient_come_with_a_warning():
         adjusted = fb.benchmark(fit, mean=0.24, n_resamples=20)
     with pytest.warns(fb.DataWarning, match="not a mean over units"):
         assert adjusted.aggregate()["estimate"].item() == pytest.approx(0.24)
+
+
+def test_effects_that_follow_the_covariates_are_named_and_centring_mends_them():
+    units = households.census(n_areas=40)
+    units["income"] *= np.exp(0.25 * (units.groupby("area")["school"].transform("mean") - 8.5))
+    sample, truth = households.survey(units, 20, 12), units.groupby("area")["income"].median()
+    with pytest.warns(fb.DataWarning, match="12 area.*without a sample. Give center=True"):
+        plain = fb.fit(households.data(units, sample, indicator="median"), QUICK, rng=1)
+    centred = fb.fit(households.data(units, sample, indicator="median", center=True), QUICK, rng=1)
+    assert not centred.diagnostics["notes"]
+    errors = [np.log(fit.estimate / truth)[28:].pow(2).mean() for fit in (plain, centred)]
+    assert errors[1] < errors[0]
+    means = households.matrix(units).groupby(units["area"]).transform("mean").to_numpy()
+    units[["a", "b", "c"]] = means[:, 1:]
+    options = {"area": "area", "population": units, "indicator": "median", "transform": "log"}
+    by_hand = fb.UnitData(units.loc[sample.index], households.FORMULA + "+ a + b + c", **options)
+    np.testing.assert_allclose(fb.fit(by_hand, QUICK, rng=1).estimate, centred.estimate, 1e-6)

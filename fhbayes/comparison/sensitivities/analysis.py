@@ -121,7 +121,7 @@ def sensitivity(
         shared = {name: given.pop(name) for name in ("level", "rng") if name in given}
         comparison = compare(data, _methods(data, **given), **shared)
     result = Sensitivity(comparison, criteria, refit=True)
-    if not (result.family_pairs or result.structure_pairs):
+    if not (result.family_pairs or result.structure_pairs or result.error_pairs):
         refusals = [f"{label}: {why}" for label, why in comparison.refused.items()]
         refusals += [f"{label} did not converge." for label in comparison.unconverged]
         advice = " ".join(refusals) or "Give fb.sensitivity the data, and it fits such pairs."

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING
 
 from fhbayes.comparison.sensitivities.evidence import LooScore, gains_table
 from fhbayes.comparison.sensitivities.pairs import CLEAR_GAIN
-from fhbayes.model.indicator_records import EXTRAPOLATES, MISFIT, TOO_SHORT, WIDENED
+from fhbayes.model.indicator_records import EXTRAPOLATES, MISFIT, TOO_SHORT, TRENDS, WIDENED
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from fhbayes.comparison.sensitivities.result import Sensitivity
 
 
@@ -21,13 +23,17 @@ def noting(analysis: Sensitivity, phrase: str) -> list[str]:
     ]
 
 
+def _gains(analysis: Sensitivity) -> pd.DataFrame:
+    fits = analysis.fits
+    return gains_table(
+        fits, analysis.error_pairs, lambda label: LooScore.of(fits[label], refit=False)
+    )
+
+
 def error_findings(analysis: Sensitivity) -> list[str]:
     """Say what other errors gain, and how far they move the estimates."""
     fits, sentences = analysis.fits, []
-    gains = gains_table(
-        fits, analysis.error_pairs, lambda label: LooScore.of(fits[label], refit=False)
-    )
-    for label, row in gains.iterrows():
+    for label, row in _gains(analysis).iterrows():
         own = analysis.changes.query("varied == 'errors' and method == @label")
         slight = ", which shows nothing" * bool(abs(row["gain"]) < CLEAR_GAIN)
         verb = "gain" if row["gain"] >= 0 else "lose"
@@ -59,6 +65,11 @@ def fit_findings(analysis: Sensitivity) -> list[str]:
             f"The intervals of {', '.join(widened)} are widened by the misfit in the records. "
             "They can still fall short in an unusual area, above all in one without a sample."
         )
+    if noting(analysis, TRENDS):
+        sentences.append(
+            f"In these data, {TRENDS}, which biases the estimates of areas with few records or "
+            "none. Fit again with center=True."
+        )
     if far := noting(analysis, EXTRAPOLATES):
         sentences.append(f"Under {', '.join(far)}, {EXTRAPOLATES}, which distorts the indicator.")
     return sentences
@@ -70,7 +81,13 @@ def misfit_advice(analysis: Sensitivity) -> list[str]:
     if not short and not widened:
         return []
     which = widened[0] if widened else "reml, which is missing here"
-    return [
+    advice = [
         "First compare the transforms with fb.diagnose_units. Then report the widened intervals "
         f"({which}), and say that the model fits the records only roughly."
     ]
+    gains = _gains(analysis).iterrows()
+    if better := [k for k, row in gains if row["gain"] >= CLEAR_GAIN and k not in short]:
+        advice.append(
+            f"Or report {better[0]}, which fits the records better and passes their checks."
+        )
+    return advice
