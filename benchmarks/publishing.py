@@ -19,7 +19,15 @@ from scipy.special import expit
 from scipy.stats import sem
 
 import fhbayes as fb
-from benchmarks.timing import ONE_THREAD, ROOT, duration, peak_memory, print_table, run_module
+from benchmarks.timing import (
+    ONE_THREAD,
+    ROOT,
+    best_time,
+    duration,
+    peak_memory,
+    print_table,
+    run_module,
+)
 
 COUNTIES = ROOT.parent / "shared" / "data" / "us_counties_2022_published.csv"
 MODEL = [
@@ -60,6 +68,9 @@ def counties() -> None:
         "six presets, CSV only": [*PRESETS, "--formats", "csv"],
     }
     rows = [(name, *map(duration, command_time(words))) for name, words in runs.items()]
+    options = {"area": "FIPS", "moe": "MP_POV150", "moe_level": 0.9}
+    seconds = best_time(lambda: fb.AreaData(COUNTIES, MODEL[1], **options))
+    print(f"\nReading the file into AreaData takes {duration(seconds)}.")
     print_table("3,144 counties to CSV, Excel and LaTeX", ["Run", "CPU", "Wall"], rows)
 
 

@@ -236,7 +236,7 @@ def _bare_digits(text: pd.Series, counts: Array) -> tuple[pd.Series, Array, Arra
 def _parse(text: pd.Series, mark: str) -> Array:
     valid = matches(text, _PATTERNS[mark])
     digits = pc.replace_substring(
-        pa.array(text.array).filter(valid), "," if mark == "." else ".", ""
+        pc.filter(pa.array(text.array), valid), "," if mark == "." else ".", ""
     )
     numbers = np.full(len(text), np.nan)
     numbers[valid] = pc.replace_substring(digits, ",", ".").cast(pa.float64())
