@@ -279,7 +279,8 @@ class Table:
             return cells
         text, numerals = as_text(cells), Numerals.of(cells)
         amounts = not numerals.unreadable.any() and holds_amounts(cells, numerals)
-        if amounts and not matches(text, r"0\d.*").any():
+        # As a number, a code would lose its leading zeros, or its digits beyond the fifteenth.
+        if amounts and not matches(text, r"0\d.*|\d{16,}").any():
             mark = self.decimal or self._shown_mark(numerals)
             if mark and (np.isnan(numerals.values[mark]) == numerals.missing).all():
                 return pd.Series(whole_if_possible(numerals.values[mark]), cells.index)

@@ -26,13 +26,17 @@ _BREAKS = re.compile(r"(?<=[ _/])(?=\S)")
 
 @dataclass(frozen=True)
 class _Set:
-    """A column as it is set: its headings from the top, its cells, and its width in em."""
+    """A column as it is set: its headings from the top, its cells, and its width in em.
+
+    `added_lines` counts, for each cell, the lines that wrapping adds.
+    """
 
     spans: tuple[str, ...]
     heading: str
     cells: list[str]
     width: float
     alignment: str
+    added_lines: Sequence[int] = ()
 
 
 @dataclass(frozen=True)
@@ -58,12 +62,12 @@ def lay_out(
     bodies = [(part, list(_rows(part, panels, text))) for part in parts]
     size = [r"\footnotesize\setlength{\tabcolsep}{3pt}"] * small
     notes = [rf"\par\noindent{{\footnotesize\raggedright {note}\par}}" for note in page.notes]
-    n_rows = len(bodies[0][1])
-    if n_rows > LONG_TABLE_ROWS:
+    n_lines = max(len(rows) + _added_lines(part) for part, rows in bodies)
+    if n_lines > LONG_TABLE_ROWS:
         lines = [x for k, body in enumerate(bodies) for x in _long(*body, text, page.caption, k)]
         lines = [r"\begingroup", *size, *lines, r"\endgroup"] if small else lines
         return [r"% Needs \usepackage{booktabs,longtable}", *lines, *notes]
-    lines, on_page = [r"% Needs \usepackage{booktabs}"], max(1, LONG_TABLE_ROWS // (n_rows + 5))
+    lines, on_page = [r"% Needs \usepackage{booktabs}"], max(1, LONG_TABLE_ROWS // (n_lines + 5))
     for first in range(0, len(bodies), on_page):
         block: list[str] = []
         for part, rows in bodies[first : first + on_page]:
@@ -90,6 +94,10 @@ def lay_out(
 
 
 _CONTINUED = r"\tablename~\thetable\ (continued)"
+
+
+def _added_lines(part: Sequence[_Set]) -> int:
+    return sum(map(max, itertools.zip_longest(*(x.added_lines for x in part), fillvalue=0)))
 
 
 def _long(
@@ -140,15 +148,18 @@ def _set(column: Column, text: Escape, most: float | None = None) -> _Set:
         width += 0.45 * any(cell.startswith("-") for cell in shown)
     if most is None:
         return _Set(tuple(spans), text(heading), cells, max(width, width_of(heading)), alignment)
+    added: list[int] = []
     if is_text and width > most:
         box = rf"\parbox[t]{{{most:.1f}em}}{{\raggedright\strut %s\strut}}"
         wide = {x: box % breakable(x, text) for x in widths if widths[x] > most}
         cells, width = [wide.get(x, cell) for x, cell in zip(shown, cells, strict=True)], most
+        added = [len(_lines(x, most)) - 1 if x in wide else 0 for x in shown]
     lines = _lines(heading, width)
     written = r" \\ ".join(map(text, lines))
     if len(lines) > 1:
         written = rf"\begin{{tabular}}[b]{{@{{}}{alignment}@{{}}}}{written}\end{{tabular}}"
-    return _Set(tuple(spans), written, cells, max(width, *map(width_of, lines)), alignment)
+    width = max(width, *map(width_of, lines))
+    return _Set(tuple(spans), written, cells, width, alignment, added)
 
 
 def _words(content: str) -> list[str]:

@@ -35,7 +35,7 @@ def latex_text(
     math: Math = False,
     width: float | None = None,
 ) -> str:
-    r"""Return a table for ``\input``. It needs booktabs, and longtable beyond 40 rows.
+    r"""Return a table for ``\input``. It needs booktabs, and longtable beyond 40 lines.
 
     With a `width` in points, a table that is wider is set smaller, and if need be in parts.
     """

@@ -451,6 +451,11 @@ def test_days_that_a_spreadsheet_counts_are_doubted_as_periods():
         panel([43466, 43831, 44197])
 
 
+def test_long_codes_beside_the_ids_keep_their_digits(saved):
+    codes = [str(10**17 + i) for i in range(24)]
+    assert area_data(saved(TEXT.assign(code=codes))).frame["code"].tolist() == codes
+
+
 def test_repeated_ids_suggest_where(saved):
     with pytest.raises(fb.DataError, match=r"where={'year': '2022', 'sex': 'All'}"):
         area_data(saved(LONG))
