@@ -19,7 +19,8 @@ from fhbayes.reading.cells import as_text, matches, name_key, replaced
 _NAME = (
     r"(?:(?:grand |sub-?|state |national )?totals?|all (?:areas|counties|districts|regions|states"
     r"|provinces|municipalities|local authorities)|national|nationwide|statewide|overall|ensemble"
-    r"|whole country|(?:ins)?gesamt|totaal|totale|totalt|riket)(?: ?[:,(].*)?|.{2,40}[ ,]total"
+    r"|whole country|(?:ins)?gesamt|totaal|totale|totalt|riket"
+    r"|(?:state |national )?(?:average|mean|median))(?: ?[:,(].*)?|.{2,40}[ ,]total"
     r"|total .{2,40}"
 )
 _NATION = (

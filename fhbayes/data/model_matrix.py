@@ -52,7 +52,7 @@ def read_covariate(table: Table, column: str, roles: set[Role]) -> pd.Series:
             _doubt_categories(column, levels)
         return levels
     if "number" in roles:
-        return pd.Series(table.complete_numbers(column))
+        return pd.Series(table.with_codes(column).complete_numbers(column))
     if pd.api.types.is_bool_dtype(cells):
         table.check_complete(column, cells.isna().to_numpy())
         return pd.Series(cells.to_numpy(bool))
@@ -134,12 +134,16 @@ def _response_numbers(table: Table, column: str) -> Array:
         numerals = Numerals.of(cells)
         if 2 * numerals.unreadable.sum() <= (~numerals.missing).sum():
             raise
+    if labelled := bool(table.labels_of(column)):
+        table.with_codes(column).coded_numbers(column)  # A code for no answer is named first.
     answers = sorted(as_text(cells[numerals.unreadable]).unique())
     event = next((x for x in answers if x.casefold() in ("yes", "y", "true", "t")), answers[-1])
     raise DataError(
         f"Column {column!r} holds text ({_some(answers)}), and a response must be a number. For "
         f"the share of one answer, write I({quoted(column)} == {event[:40]!r}) on the left of the "
         "formula, with sampling='binomial' (--sampling binomial on a command)."
+        + f" For its codes, write as.numeric({quoted(column)})."
+        * labelled
     )
 
 
@@ -244,7 +248,7 @@ class ModelFormula:
             {
                 c: _answers(table, c, compared[c])
                 if compared.get(c)
-                else _response_numbers(table, c)
+                else _response_numbers(table.with_codes(c), c)
                 for c in self._roles_in([self._left])
             }
         )
@@ -259,6 +263,10 @@ class ModelFormula:
         roles = dict(self.roles)
         if like is not None:
             roles = {c: {"category" if c in like.categories else "number"} for c in roles}
+        for factor in (x for term in self._terms for x in term.factors if is_code(x)):
+            for column, texts in comparisons(factor).items():
+                if not texts and column in roles and table.labels_of(column):
+                    roles[column] = roles[column] | {"number"}  # A number meets the codes.
         columns = {column: read_covariate(table, column, roles[column]) for column in roles}
         categories = {
             column: values

@@ -13,6 +13,7 @@ from fhbayes.reading.cells import CENSUS_CONTROLLED, CENSUS_UNAVAILABLE
 _CENSUS = np.array([CENSUS_CONTROLLED, *CENSUS_UNAVAILABLE], dtype=float)
 _LONG_CODE = re.compile(r"9{2,}\d?(?:\.9+)?|6{3,}|7{3,}|8{3,}")
 _NEGATIVE_CODE = re.compile(rf"[1-9]|66|77|88|9\d|9\.9+|{_LONG_CODE.pattern}")
+_SCALE_CODES = (7, 8, 9, 77, 88, 97, 98, 99, 999)
 _NO_ANSWER = re.compile(
     r"refus|declin|prefer not|(?:do|does|did)(?: not|n.?t) (?:know|answer|apply|remember)|unknown"
     r"|\b(?:no|not|without) (?:answer|response|reply|data|information|stated|known|ascertained"
@@ -69,6 +70,8 @@ def suspect_codes(values: Array) -> list[float]:
     [-9.0]
     >>> suspect_codes(np.array([28.0, 8, -3, 7, -1, 1, 18, 12]))
     []
+    >>> suspect_codes(np.array([0.0, 1, 1, 9, 0, 0, 8]))
+    [8.0, 9.0]
     """
     values = values[~np.isnan(values)]
     if not len(values):
@@ -78,7 +81,15 @@ def suspect_codes(values: Array) -> list[float]:
         alike = len(codes) <= 4 and all(_is_code(-code, _NEGATIVE_CODE) for code in codes)
         if alike and (low <= -99 or _stand_apart(codes, others, len(values))):
             return codes.tolist()
-    if (high := values.max()) >= 99 and _is_code(high, _LONG_CODE):
+    if (high := values.max()) in _SCALE_CODES and (values % 1 == 0).all():
+        # Answers of 0 and 1, or on a short scale, have codes just below a power of ten.
+        far = np.isin(values, _SCALE_CODES) & (values > high / 3)
+        scale = np.unique(values[~far])
+        longest = 2 if high < 10 else 11
+        is_scale = 1 < len(scale) <= longest and np.ptp(scale) < len(scale)
+        if is_scale and scale[0] in (0, 1) and 2 * far.sum() < len(values):
+            return np.unique(values[far]).tolist()
+    if high >= 99 and _is_code(high, _LONG_CODE):
         far = values > high / 3
         codes = np.unique(values[far])
         alike = len(codes) <= 4 and all(_is_code(code, _LONG_CODE) for code in codes)

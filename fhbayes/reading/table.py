@@ -189,7 +189,7 @@ class Table:
         if (stale := self._holding(column, StaleZero)).any():
             warn(
                 f"Column {column!r} has a formula with the result 0 for {self.where(stale)}, which "
-                "may never have been calculated, as the workbook asks to be recalculated. Open it "
+                "may never have been calculated, as the workbook was saved without that. Open it "
                 "in a spreadsheet program, recalculate it and save it.",
                 DataWarning,
             )
@@ -239,6 +239,12 @@ class Table:
         if not (labels and isinstance(cells.dtype, pd.CategoricalDtype)):
             return cells
         return cells.astype(object).map({label: code for code, label in labels.items()})
+
+    def with_codes(self, column: str) -> Table:
+        """Return this table with the codes of `column` in the place of any value labels."""
+        if not (self.labels_of(column) and isinstance(self.raw(column).dtype, pd.CategoricalDtype)):
+            return self
+        return self.with_column(column, self.codes(column).to_numpy(float, na_value=np.nan))
 
     def complete_numbers(self, column: str) -> Array:
         """Return `column` as floats, and refuse a missing one."""
@@ -368,11 +374,10 @@ class Table:
         numerals = Numerals.of(cells)
         if numerals.unreadable.any() or (numerals.missing.all() and self.labels_of(column)):
             labels = self.labels_of(column)
-            if labels and {k for k, x in labels.items() if not is_no_answer(x)} <= {0, 1}:
-                self._check_labelled(
-                    column, codes := self.codes(column).to_numpy(float, na_value=np.nan)
-                )
-                return codes
+            is_binary = {k for k, x in labels.items() if not is_no_answer(x)} <= {0, 1}
+            is_scale = 2 * sum(x.strip() == f"{k:g}" for k, x in labels.items()) > len(labels)
+            if labels and (is_binary or is_scale):
+                return self.with_codes(column).coded_numbers(column)
             if (logical := logical_values(cells)) is not None:
                 return logical
         if (odd := numerals.unreadable).any():

@@ -24,6 +24,8 @@ from fhbayes.reading.selection import Request
 
 Rows = Iterable[Sequence[Any]]
 
+_STALE = re.compile(rb'fullCalcOnLoad="(?:1|true)"|calcOnSave="(?:0|false)"')
+
 
 def read_xlsx(content: bytes, request: Request) -> Sheet:
     """Read a sheet of an Excel workbook."""
@@ -43,7 +45,7 @@ def read_xlsx(content: bytes, request: Request) -> Sheet:
             if has_formulas:  # A formula whose result is empty text has another type.
                 blanks |= {(number, j) for j, cell in enumerate(cells) if _has_no_result(cell)}
         if has_formulas:
-            stale = re.search(rb'fullCalcOnLoad="(?:1|true)"', settings) is not None
+            stale = _STALE.search(settings) is not None
             _show_formulas(rows, blanks, _xlsx_sheets(content, computed=False)[title], stale)
     return _sheet(dict(sorted(rows.items())), f"sheet {title!r} of an Excel workbook")
 

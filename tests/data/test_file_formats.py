@@ -112,9 +112,10 @@ def test_a_small_file_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypat
             area_data(path)
 
 
-def workbook(path, formula_columns, results=False, rows=range(1, 25)):
+def workbook(path, formula_columns, results=False, rows=range(1, 25), mode="auto"):
     """Write the table with XlsxWriter, with formulas in some cells."""
     with xlsxwriter.Workbook(path) as book:
+        book.set_calc_mode(mode)
         sheet = book.add_worksheet()
         for i, row in enumerate(ROWS):
             for j, value in enumerate(row):
@@ -130,6 +131,11 @@ def workbook(path, formula_columns, results=False, rows=range(1, 25)):
 def test_formulas_that_were_never_calculated_are_refused(tmp_path, column, rows):
     with pytest.raises(fb.DataError, match=f"'{column}'.*never calculated"):
         area_data(workbook(tmp_path / "d.xlsx", [column], rows=rows))
+
+
+def test_a_workbook_that_is_only_calculated_on_request_is_no_exception(tmp_path):
+    with pytest.raises(fb.DataError, match="never calculated"):
+        area_data(workbook(tmp_path / "d.xlsx", ["se"], mode="manual"))
 
 
 def test_formulas_with_results_or_in_unused_columns_do_no_harm(tmp_path):
@@ -278,6 +284,25 @@ def test_a_labelled_response_of_zero_and_one_is_a_number(labelled):
         records(
             labelled(SURVEY.assign(poor=2 - SURVEY["poor"]), poor={1: "Yes", 2: "No"}), "poor ~ 1"
         )
+
+
+def test_a_refusal_in_a_labelled_response_is_named(labelled):
+    table = SURVEY.assign(poor=SURVEY["poor"].mask(SURVEY.index == 6, 9))
+    with pytest.raises(fb.DataError, match=r"labelled code 9 \('Refused'\).*row 7"):
+        records(labelled(table, poor={0: "No", 1: "Yes", 9: "Refused"}), "poor ~ 1")
+    with pytest.warns(fb.DataWarning, match="'poor' has 9 for"):
+        records(table, "poor ~ 1")
+
+
+def test_a_formula_that_asks_for_numbers_gets_the_codes(labelled):
+    path, scale = labelled(kind=KINDS), labelled(name="scale", kind={1: "bad", 2: "2", 3: "3"})
+    for source, formula in [
+        *((path, x) for x in ("income ~ as.numeric(kind)", "I(kind > 1) ~ I(kind == 3)")),
+        (scale, "kind ~ age"),
+    ]:
+        data, expected = records(source, formula), records(SURVEY, formula)
+        np.testing.assert_array_equal(data.y, expected.y)
+        np.testing.assert_array_equal(data.design.X, expected.design.X)
 
 
 @pytest.mark.parametrize("sides", ["sample", "population", "both", "names"])

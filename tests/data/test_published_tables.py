@@ -373,7 +373,7 @@ def test_states_among_their_counties_are_doubted(part, whole):
 
 
 @pytest.mark.parametrize(
-    ("name", "place"), [("England", 0), ("Cymru", 24), ("Statewide", 9), ("US", 9)]
+    ("name", "place"), [("England", 0), ("Cymru", 24), ("Statewide", 9), ("US", 9), ("Average", 9)]
 )
 def test_the_nation_is_doubted_by_its_place_or_its_name(name, place):
     table = pd.concat([TABLE[:place], summed(TABLE, name), TABLE[place:]])
