@@ -91,7 +91,7 @@ def _by_code(ids: pd.Series, y: Array, D: Array) -> Array:
         widths = ids.str.len().to_numpy(int)
     codes = ids.to_numpy(str)
     order = np.argsort(codes)
-    ordered, kinds = codes[order], dict[tuple[int, int], list[tuple[int, bool]]]()
+    ordered, kinds = codes[order], dict[tuple[int, int], list[tuple[int, bool, int]]]()
     for i in np.flatnonzero(zeros | (widths < widths.max()))[:5000]:
         stem = code = str(codes[i])
         if widths[i] == widths.max() or (digits and not code.strip("0")):
@@ -101,10 +101,12 @@ def _by_code(ids: pd.Series, y: Array, D: Array) -> Array:
         parts = parts[(parts != i) & ~zeros[parts] & (widths[parts] == widths.max())]
         if len(parts) >= 2:
             passed = _sums_up(y[i], D[i], y[parts], D[parts], max(8, len(parts) / 4))
-            kinds.setdefault((len(code), len(stem)), []).append((int(i), passed))
-    for members in kinds.values():
-        if 2 * sum(passed for _, passed in members) > len(members):
-            found[[i for i, _ in members]] = True
+            kinds.setdefault((len(code), len(stem)), []).append((int(i), passed, len(parts)))
+    for (width, shared), members in kinds.items():
+        own, passed_each, n_parts = np.array(members).T
+        # Some areas' codes end in 00 by chance, but then they do not head most of the table.
+        by_chance = width == widths.max() == shared + 2 and 2 * n_parts.sum() < len(ids)
+        found[own] |= passed_each.mean() > 0.5 and not by_chance
     return found
 
 

@@ -117,7 +117,9 @@ def _shortened(name: str, closely: bool) -> Iterator[str]:
     """Yield a name, and what is left if a letter is dropped: `closely`, from within a long word."""
     if len(name) > 2:
         yield name.replace(" ", "") if name.replace(" ", "").isalpha() else name
-    for word in re.finditer(rf"\b(?![ivx]+\b)[^\W\d]{{{6 if closely else 4},30}}\b", name[:100]):
+    # Roman numerals, and East and West, are one letter apart on purpose.
+    pattern = rf"\b(?!(?:[ivx]+|east)\b)[^\W\d]{{{6 if closely else 4},30}}\b"
+    for word in re.finditer(pattern, name[:100]):
         for j in range(word.start() + closely, word.end()):
             short = name[:j] + name[j + 1 :]
             yield short.replace(" ", "") if short.replace(" ", "").isalpha() else short

@@ -517,7 +517,14 @@ def test_a_lone_id_that_breaks_the_pattern_is_doubted(saved, usual, typo):
 
 
 @pytest.mark.parametrize(
-    "pair", [("Zone A", "Zone B"), ("District 11", "District 1"), ("a", "A"), ("1.1", "11")]
+    "pair",
+    [
+        ("Zone A", "Zone B"),
+        ("East Ham", "West Ham"),
+        ("District 11", "District 1"),
+        ("a", "A"),
+        ("1.1", "11"),
+    ],
 )
 def test_ids_that_differ_on_purpose_are_not_doubted(saved, pair):
     path = saved(records([pair[0]] * 5 + [pair[1]] + ["Linz"] * 5))
@@ -581,3 +588,8 @@ def test_no_column_of_a_real_table_raises_a_doubt():
             fb.AreaData(
                 path, "y ~ 1", area="area", variance="D", time="time" if table.has("time") else None
             )
+
+
+def test_the_cities_of_virginia_are_no_sums_though_their_codes_end_in_zeros():
+    path = shared_path("data", "us_counties_2022.csv")
+    assert "51600" in area_data(path, "y ~ 1", where={"state": "VA"}).ids
