@@ -227,7 +227,7 @@ def bym2() -> None:
         began = time.process_time()
         fit = fb.fit(data, fb.Bayes(family, structure=fb.BYM2()), rng=1)
         row(f"fhbayes, {family}", fit.idata["posterior"], time.process_time() - began)
-        print(rows[-1], file=sys.stderr)
+        print(rows[-1], fit.diagnostics.get("attempts"), file=sys.stderr)
     build = runpy.run_path(str(ROOT / "models" / "bym2.py"))["build"]
     model = nutpie.compile_pymc_model(build(data.y, data.X, data.D, data.relations.neighbours))
     began = time.process_time()

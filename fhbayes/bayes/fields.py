@@ -60,14 +60,16 @@ class FieldPosterior(GeneralPosterior):
         return 3000 // len(data.ids)
 
     def to_pymc(self, data: Data, left_out: int = -1) -> Any:
-        from fhbayes.bayes.symbolic import graph_building, pm, shape_variables
+        from fhbayes.bayes.symbolic import PYTENSOR, graph_building, pm, shape_variables
 
         fields = self._fields(data)
         scaled, pilot = self._standard(data), self._pilot(data)
         with graph_building(), pm.Model() as model:
             b = pilot.b + pilot.root @ pm.Flat("beta_standard", shape=len(pilot.b))
-            beta, values, prior = self._parameters(scaled, b)
             shapes = shape_variables(self.family, self.priors)
+            share = next((field.share[0] for field in fields if field.share), None)
+            core = self.family.core_scale(PYTENSOR, shapes)
+            beta, values, prior = self._parameters(scaled, b, core, share)
             residuals, effects = pilot.y - np.asarray(data.design.X) @ beta, 0.0
             for f, field in enumerate(fields):
                 noise = pilot.D + sum(_persistent_variance(x, values) for x in fields[f + 1 :])
@@ -157,7 +159,7 @@ class FieldPosterior(GeneralPosterior):
     def _run(self, data: Data, rng: np.random.Generator, left_out: int = -1) -> Chains:
         from fhbayes.bayes.nuts import Sampler
 
-        sampler = Sampler(self.to_pymc(data, left_out), n_checks=2)
+        sampler = Sampler(self.to_pymc(data, left_out), n_checks=2, slow_mixing=True)
         return sampler.run({}, draws=self.draws, chains=self.chains, rng=rng)
 
 

@@ -62,24 +62,42 @@ class GeneralPosterior(BayesEngine[Data]):
                 "here."
             )
 
-    def _parameters(self, scaled: Standard, b: Tensor) -> tuple[Tensor, dict[str, Tensor], Tensor]:
-        """Add β and the structure's parameters to the open model; also give their log prior."""
+    def _parameters(
+        self, scaled: Standard, b: Tensor, core: Tensor = 1.0, share: str | None = None
+    ) -> tuple[Tensor, dict[str, Tensor], Tensor]:
+        """Add β and the structure's parameters to the open model; also give their log prior.
+
+        The free variables are what the data measure. One is the spread of the bulk of the effects,
+        which is `core` times their sd. Where the parameter `share` gives a part of A to other
+        effects, another is the sd of those.
+        """
         from fhbayes.bayes.symbolic import PYTENSOR, pm
 
         unit, p, has_variance = float(scaled.unit), len(scaled.to_slopes), self.family.has_variance
         kernel, start = self.priors.effect_variance.kernel(unit), scaled.to_beta(np.zeros(p))
         beta = pm.Deterministic("beta", start + b @ scaled.to_slopes)
         root, target = scaled.prior_root[-p:], scaled.prior_target[-p:]
-        prior, values = -((root @ b - target) ** 2).sum() / 2, {}
+        prior, values, places = -((root @ b - target) ** 2).sum() / 2, {}, {}
+
+        def positive(name: str) -> tuple[Tensor, Tensor]:
+            # On the log scale a light tail ends in a cliff, which forces short steps.
+            value = pm.math.log1pexp(free := pm.Flat(f"{name}_standard"))
+            return value, free - value
+
         for name, (low, high) in structures.ranges(self.structure).items():
             if high < math.inf:
-                place = EDGE + (1 - 2 * EDGE) * pm.Beta(f"{name}_standard", 1, 1)
-                value = low + (high - low) * place
+                place = places[name] if name in places else pm.Beta(f"{name}_standard", 1, 1)
+                value = low + (high - low) * (EDGE + (1 - 2 * EDGE) * place)
             else:
-                # On the log scale a light tail ends in a cliff, which forces short steps.
-                free = pm.Flat(f"{name}_standard")
-                sigma = pm.math.log1pexp(free)
-                prior += kernel.log_density(PYTENSOR, sigma) + free - sigma
+                sigma, log_slope = positive(name)
+                if name == "effect_variance":
+                    sigma, log_slope = sigma / core, log_slope - pm.math.log(core)
+                if name == "effect_variance" and share:
+                    own, (other, slope) = sigma, positive(share)
+                    sigma = pm.math.sqrt(own * own + other * other)
+                    places[share] = (other / sigma) ** 2
+                    log_slope += slope + pm.math.log(own * other / sigma**3)
+                prior += kernel.log_density(PYTENSOR, sigma) + log_slope
                 value = (unit * sigma) ** 2
             values[name] = pm.Deterministic(name, value) if has_variance else value
         if not has_variance:

@@ -49,12 +49,20 @@ class Sampler:
         By default the model's deterministics.
     n_checks : int
         The number of draws at which the loops are checked.
+    slow_mixing : bool
+        The model is known to need long chains, so that only a divergence calls for shorter steps.
     """
 
     def __init__(
-        self, model: Any, recorded: Sequence[Any] | None = None, *, n_checks: int = 40
+        self,
+        model: Any,
+        recorded: Sequence[Any] | None = None,
+        *,
+        n_checks: int = 40,
+        slow_mixing: bool = False,
     ) -> None:
         self._model, self._n_checks = model, n_checks
+        self._sample = partial(_sample, slow_mixing=slow_mixing)
         self._recorded = model.deterministics if recorded is None else recorded
         self._loops: tuple[Program, Reference] | str | None = None
         self._by_nutpie: dict[tuple, Any] = {}
@@ -85,7 +93,7 @@ class Sampler:
         model = self._compiled_by_nutpie(data)
         shapes = {x.name: model.shapes[x.name] for x in self._recorded}
         try:
-            run = _sample(partial(run_nutpie, model), shapes, draws, chains, rng)
+            run = self._sample(partial(run_nutpie, model), shapes, draws, chains, rng)
         except RuntimeError as error:
             raise _refusal(error) from error
         run.diagnostics.update(route="nutpie", route_reason=reason)
@@ -139,7 +147,7 @@ class Sampler:
 
         reference.check(bound, [start + np.zeros(bound.n_free)])
         model = nutpie_model(bound, jittered)
-        run = _sample(sample, bound.shapes, draws, chains, rng)
+        run = self._sample(sample, bound.shapes, draws, chains, rng)
         run.diagnostics.update(route="loops")
         return run
 
@@ -243,11 +251,12 @@ def _sample(
     draws: int,
     chains: int,
     rng: np.random.Generator,
+    slow_mixing: bool = False,
 ) -> Chains:
     """Call `sample` with ever safer settings for nutpie, until the chains pass their checks."""
-    poor_mixing = 0
-    for attempt, (target_accept, tune) in enumerate(ATTEMPTS, start=1):
-        thin = THINNINGS[poor_mixing]
+    poor_mixing = care = 0
+    for attempt, (_, tune) in enumerate(ATTEMPTS, start=1):
+        thin, target_accept = THINNINGS[poor_mixing], ATTEMPTS[care][0]
         with progress("Sampling" if attempt == 1 else "Sampling again, with safer settings"):
             columns, statistics = sample(
                 draws=draws * thin,
@@ -260,6 +269,7 @@ def _sample(
         kept = {name: columns[name][:, ::thin] for name in shapes}
         diagnostics, mixed = _judge(kept, int(statistics["diverging"].sum()))
         poor_mixing += not mixed
+        care += diagnostics["divergences"] > 0 or not slow_mixing
         if diagnostics["converged"] or poor_mixing == len(THINNINGS):
             break
     stats = {_STATISTICS.get(name, name): x[:, ::thin, 0] for name, x in statistics.items()}

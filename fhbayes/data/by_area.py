@@ -68,8 +68,8 @@ def area_numbers(values: Any, data: Data, name: str) -> Array:
     return area_values(without_row_labels(values, data), data.ids, name)
 
 
-def area_labels(values: Any, data: Data) -> Array:
-    """Return the region of each area, as text."""
+def area_labels(values: Any, data: Data, *, keep_integers: bool = False) -> Array:
+    """Return the region of each area, as text unless it is an integer that is to be kept."""
     values = without_row_labels(values, data)
     if isinstance(values, str):
         labels = area_table(data, values).raw(values)
@@ -84,7 +84,8 @@ def area_labels(values: Any, data: Data) -> Array:
     text = as_text(labels).to_numpy(object)
     if (text == "").any():
         raise DataError(f"There is no region for {name_areas(data.ids[text == ''])}. Fill it in.")
-    return text
+    is_kept = keep_integers and pd.api.types.infer_dtype(labels) == "integer"
+    return labels.to_numpy(int) if is_kept else text
 
 
 def area_weights(data: Data, weights: Any, *, needed: bool) -> Array:

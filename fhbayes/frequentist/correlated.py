@@ -255,8 +255,8 @@ class CorrelatedEngine(Engine):
                 f"{label} is {'0' if design.is_variance[j] else 'at the end of its range'}"
             )
             warn(
-                f"In the {name} fit with {structure_name(design.structure)} effects, the "
-                f"{notes[-1]}, on the boundary, where the closed forms of the MSE are less "
+                f"In the {name} fit with {structure_name(design.structure)} effects, "
+                f"{'' if j else 'the '}{notes[-1]}, on the boundary, where the closed forms of the MSE are less "
                 "reliable. Compare it with the Bayesian fit, or with a simpler structure.",
                 BoundaryWarning,
             )

@@ -56,7 +56,7 @@ def combination_table(fit: Fit, weights: Weights, rng: Seed) -> pd.DataFrame:
 def aggregate_table(fit: Fit, by: Any, weights: Any, total: bool, rng: Seed) -> pd.DataFrame:
     """Return the table of `Fit.aggregate`."""
     data, ids = fit.data, fit.data.ids
-    labels = np.full(len(ids), "all") if by is None else area_labels(by, data)
+    labels = np.full(len(ids), "all") if by is None else area_labels(by, data, keep_integers=True)
     groups = pd.Index(labels, name=by if isinstance(by, str) else "region")
     if ids.nlevels > 1 and pd.Series(ids.codes[1]).groupby(labels).nunique().max() > 1:
         groups = pd.MultiIndex.from_arrays([groups, ids.get_level_values(1)])

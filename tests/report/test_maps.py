@@ -44,6 +44,11 @@ def test_an_area_without_a_polygon_is_warned_of(fit):
         np.testing.assert_array_equal(values(draw(fit, geojson)), [1, 9, 16])
 
 
+def test_maps_can_share_a_scale(fit):
+    shapes = draw(fit, squares(IDS), limits=(2, 20)).collections[0]
+    assert (shapes.get_clim(), shapes.colorbar.extend) == ((2, 20), "min")
+
+
 def test_json_text_is_read(fit):
     np.testing.assert_array_equal(values(draw(fit, json.dumps(squares(IDS)))), [1, 4, 9, 16])
 

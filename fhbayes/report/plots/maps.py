@@ -35,6 +35,7 @@ def plot_map(
     column: str = "estimate",
     method: str | None = None,
     time: object = None,
+    limits: tuple[float, float] | None = None,
 ) -> Axes:
     """Colour each area's polygon by a column of the results; areas without a value are grey.
 
@@ -54,6 +55,8 @@ def plot_map(
         The label of the fit. By default the first model, or the table of the analysis.
     time : optional
         The period of a panel. By default the last.
+    limits : (float, float), optional
+        The ends of the scale of colours, so that several maps can share one.
     """
     name, table = _table(result, method)
     if (periods := relations_of(result.data).period) is not None:
@@ -77,6 +80,7 @@ def plot_map(
     values = np.append(numeric[column].to_numpy(float), np.nan)[positions]
     many = len(paths) > style.MANY_POINTS
     colours, norm = _colours(values, _CENTRES.get(column))
+    norm = norm if limits is None else Normalize(*limits)
     shapes = PathCollection(paths, cmap=colours, norm=norm, ec="white", lw=0.05 if many else 0.5)
     shapes.set(array=np.ma.masked_invalid(values), transform=ax.transData)
     shapes.set_rasterized(many or sum(len(path) for path in paths) > 20_000)
@@ -95,7 +99,9 @@ def plot_map(
     ax.autoscale_view()
     ax.set_aspect(aspect)
     ax.set_axis_off()
-    bar = ax.figure.colorbar(shapes, ax=ax, shrink=0.6, aspect=25, pad=0.02)
+    beyond = (values < norm.vmin).any() + 2 * (values > norm.vmax).any()
+    extend = ("neither", "min", "max", "both")[beyond * (limits is not None)]
+    bar = ax.figure.colorbar(shapes, ax=ax, shrink=0.6, aspect=25, pad=0.02, extend=extend)
     bar.set_label(f"{column.replace('_', ' ')} ({name})", size=style.FONT_SIZE)
     bar.ax.tick_params(labelsize=style.SMALL_FONT_SIZE, color=style.GREY)
     bar.ax.spines["outline"].set_visible(False)
