@@ -44,6 +44,7 @@ def svy_sae(sample: pd.DataFrame, census: pd.DataFrame, line: float, n_simulatio
 
 def samplics(sample: pd.DataFrame, census: pd.DataFrame, line: float, n_simulations: int) -> Work:
     from samplics.sae import EbUnitModel
+    from samplics.utils.types import FitMethod
 
     def poor(y: np.ndarray) -> np.ndarray:
         return (y < line).mean(axis=-1)
@@ -54,6 +55,7 @@ def samplics(sample: pd.DataFrame, census: pd.DataFrame, line: float, n_simulati
 
     def work(n_resamples: int) -> float:
         model = EbUnitModel(boxcox=0, constant=0)
+        model.method = FitMethod.reml  # In 0.6, `fit` refuses the text that the class stores here.
         model.fit(sample["income"].to_numpy(), own, sample["area"].to_numpy())
         model.predict(X, area, poor, n_simulations, show_progress=False)
         model.bootstrap_mse(X, area, poor, n_resamples, show_progress=False)
