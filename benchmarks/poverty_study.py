@@ -57,10 +57,10 @@ def fits(numbers: Iterable[int], n_slow: int) -> Iterator[pd.DataFrame]:
     for number in numbers:
         shuffled = census.sample(frac=1, random_state=number)
         sample = shuffled[shuffled.groupby("area").cumcount() < shuffled["area"].map(sizes)]
-        methods = QUICK | (SLOW if number < n_slow else {})
         for scale, options in TRANSFORMS.items():
             given = {"population": census, "line": eusilca.LINE} | (options and least | options)
             data = fb.UnitData(sample, eusilca.FORMULA, area="area", **given)
+            methods = QUICK | (SLOW if number < n_slow and "center" not in options else {})
             for label, method in methods.items():
                 for name, fit in fb.indicators(data, truths.keys(), method, rng=number).items():
                     notes = " ".join(fit.diagnostics["notes"])
@@ -97,7 +97,7 @@ def report(found: pd.DataFrame) -> None:
         print_table(f"{name}, times 100", header, rows)
 
 
-def main(n_samples: str = "30", n_slow: str = "6", file: str = "") -> None:
+def main(n_samples: str = "30", n_slow: str = "4", file: str = "") -> None:
     if not eusilca.CENSUS.exists():
         print(eusilca.MISSING)
         return

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from fhbayes.arrays import Array
+from fhbayes.arrays import Array, chunks
 from fhbayes.data.survey_design import SurveyDesign
 from fhbayes.data.unit_design import Grouping, UnitDesign
 from fhbayes.errors import DataWarning, warn
@@ -28,6 +28,7 @@ class Census:
     Attributes
     ----------
     X : (n_rows, p) array
+        In a large census, of single precision.
     area : (n_rows,) array of int
     counts : (n_rows,) array of int, or None if each row is one unit
     """
@@ -49,16 +50,20 @@ class Census:
 
     def means(self) -> Array:
         """Return the areas' means of `X`, one column at a time to bound the memory."""
-        means = np.array([self.rows.means(x) for x in self.X.T])
+        means = np.array([self.rows.means(x.astype(float)) for x in self.X.T])
         for x, mean in zip(self.X.T, means, strict=True) if self.counts is not None else ():
             mean += self.rows.sums((x - mean[self.area]) * self.counts) / np.maximum(self.sizes, 1)
         return means.T
+
+    def times(self, beta: Array) -> Array:
+        """Return `X @ beta`, without a copy of all of `X` in double precision."""
+        return np.concatenate([self.X[rows] @ beta for rows in chunks(*self.X.shape, 2**20)])
 
     def by_area(self) -> Iterator[tuple[Array, Array]]:
         """Yield each area's rows of `X`, with their counts."""
         for rows in self.rows.members():
             yield (
-                self.X[rows],
+                self.X[rows].astype(float, copy=False),
                 np.ones(len(rows), int) if self.counts is None else self.counts[rows],
             )
 
@@ -66,7 +71,10 @@ class Census:
         """Return this census with further rows."""
         own = np.ones(len(self.X), int) if self.counts is None else self.counts
         return Census(
-            np.vstack([self.X, X]), np.append(self.area, area), np.append(own, counts), n_areas
+            np.vstack([self.X, X], dtype=self.X.dtype),
+            np.append(self.area, area),
+            np.append(own, counts),
+            n_areas,
         )
 
     def compare(
@@ -117,12 +125,13 @@ class Census:
         factors: dict[str, list[int]] = {}
         for j, name in enumerate(design.names):
             if np.ptp(design.X[:, j]):
-                yield name, design.X[:, j], np.ascontiguousarray(self.X[:, j])
+                yield name, design.X[:, j].astype(self.X.dtype), np.ascontiguousarray(self.X[:, j])
             if name.count("[T.") == 1 and ":" not in name.partition("[T.")[0] and name[-1] == "]":
                 factors.setdefault(name.partition("[T.")[0], []).append(j)
         for name, columns in factors.items():
             if len(columns) > 1:
-                x, known = (1 - X @ np.isin(range(design.p), columns) for X in (design.X, self.X))
+                others = np.isin(range(design.p), columns)
+                x, known = 1 - design.X @ others, 1 - self.times(others)
                 column = name.removeprefix("C(").split(",")[0].removesuffix(")").strip("`")
                 level = records.raw(column).iloc[np.argmax(x)] if records.has(column) else "other"
                 yield f"{name}[{level}]", x, known

@@ -16,6 +16,7 @@ from fhbayes.data.ids import distinct_areas, find_areas, match_areas
 from fhbayes.data.model_matrix import ModelFormula, ModelMatrix
 from fhbayes.data.survey_design import read_weights
 from fhbayes.data.unit_design import Grouping, varies_within
+from fhbayes.data.unit_options import TARGET_OPTIONS
 from fhbayes.errors import DataError, DataWarning, name_areas, warn
 from fhbayes.limits import MAX_CELLS, check_limit, check_model_size
 from fhbayes.reading import Table
@@ -23,7 +24,11 @@ from fhbayes.reading import Table
 _TELLING_RECORDS = 20
 """Fewer records than this may lie far from their population's means by chance."""
 
-_CHUNK_CELLS = 2**23
+NARROW_CELLS = 2**25
+_ROUNDING = 1e-5
+"""A larger census may have each value rounded, by this many of its column's standard deviations."""
+
+_CHUNK_CELLS = 2**22
 _STAND_INS = 1000
 """For how many units a record stands in an area that the population table lacks."""
 
@@ -186,11 +191,8 @@ def _from_units(
     ids = ids.append(_unlisted(sample, ids)) if excludes else ids
     grouping = Grouping.of(area := match_areas(sample, ids), len(ids))
     check_model_size(len(table), len(matrix.names))
-    X = np.empty((len(table), len(matrix.names)))
     with blaming_population():
-        for rows in chunks(*X.shape, _CHUNK_CELLS):
-            part = table if len(X[rows]) == len(X) else replace(table, cells=table.cells.iloc[rows])
-            X[rows] = model.model_matrix(part, like=matrix).X
+        X = _unit_matrix(table, model, matrix, narrow=bool(options.keys() & TARGET_OPTIONS))
     census = Census(X, codes, counts, len(ids))
     if not excludes:
         return Population(ids, grouping, census.sizes.astype(float), census.means(), census)
@@ -203,6 +205,19 @@ def _from_units(
     return Population(
         ids, grouping, np.where(np.arange(len(ids)) < listed, N, np.inf), means, census
     )
+
+
+def _unit_matrix(table: Table, model: ModelFormula, like: ModelMatrix, *, narrow: bool) -> Array:
+    """Build the model matrix in chunks. If `narrow`, a large one may have single precision."""
+    shape, allowed = (len(table), len(like.names)), _ROUNDING * like.X.std(axis=0)
+    X = np.empty(shape, np.float32 if narrow and shape[0] * shape[1] > NARROW_CELLS else float)
+    for rows in chunks(*shape, _CHUNK_CELLS):
+        part = table if len(X[rows]) == len(X) else replace(table, cells=table.cells.iloc[rows])
+        with np.errstate(over="ignore"):
+            X[rows] = values = model.model_matrix(part, like=like).X
+        if X.dtype != float and (np.abs(X[rows] - values) > allowed).any():
+            return _unit_matrix(table, model, like, narrow=False)
+    return X
 
 
 def _read_counts(table: Table, column: str) -> Array:

@@ -331,7 +331,7 @@ def _added(data: UnitData) -> Array:
 def _regions(data: UnitData, typical: Draws, regions: Array) -> Iterator[_Area]:
     census = data.census
     assert census is not None
-    fitted = census.X @ typical.beta[0] + typical.effects[0, census.area]
+    fitted = census.times(typical.beta[0]) + typical.effects[0, census.area]
     own = np.where(_added(data), regions, -1)[data.design.grouping.area]
     for i, rows in enumerate(Grouping.of(regions[census.area], regions.max() + 1).members()):
         rows = rows[np.argsort(fitted[rows], kind="stable")]

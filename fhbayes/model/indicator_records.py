@@ -204,4 +204,5 @@ def _far_out(data: UnitData, beta: Array, sd: float) -> pd.Index:
         return data.ids[:0]
     limit = data.scale.forward(np.array(_FAR * (data.y.max() + data.shift) - data.shift))
     # Under a negative power, an error of a few standard deviations can reach infinity.
-    return data.ids[np.unique(census.area[census.X @ beta + 3 * sd * (data.power < 0) > limit])]
+    is_far = census.times(beta) + 3 * sd * (data.power < 0) > limit
+    return data.ids[np.unique(census.area[is_far])]

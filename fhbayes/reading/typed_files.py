@@ -26,7 +26,8 @@ def with_index(frame: pd.DataFrame, wanted: Sequence[Any]) -> pd.DataFrame:
 
     An index without a name answers to "", as R's row names do.
     """
-    frame = frame.copy()
+    # From version 3, pandas copies on writing, which spares the memory of a large census.
+    frame = frame.copy(deep=frame.size < 2**25 or int(pd.__version__.split(".")[0]) < 3)
     for level, name in enumerate(frame.index.names):
         if (name := "" if name is None else name) in wanted and name not in frame.columns:
             frame[name] = frame.index.get_level_values(level)

@@ -139,3 +139,19 @@ def test_a_sample_that_favours_some_areas_raises_no_alarm():
     for seed in range(20):
         sample = units[np.random.default_rng(seed).random(len(units)) < 0.3 * order**3]
         assert households.data(units, sample).n.sum() == len(sample)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("offset", "kind"), [(0.1, np.float32), (1e6 + 0.1, float)])
+def test_a_large_census_is_read_in_chunks_and_rounded_only_if_that_is_harmless(
+    offset, kind, monkeypatch
+):
+    units, method = UNITS.assign(school=UNITS["school"] + offset), fb.EBLUP("reml", mse="bootstrap")
+    whole = households.data(units, indicator="mean")
+    monkeypatch.setattr("fhbayes.data.population.NARROW_CELLS", 100)
+    monkeypatch.setattr("fhbayes.data.population._CHUNK_CELLS", 1000)
+    parts = households.data(units, indicator="mean")
+    assert parts.census.X.dtype == kind
+    fits = [fb.fit(data, method, rng=1) for data in (whole, parts)]
+    np.testing.assert_allclose(fits[0].estimate, fits[1].estimate, rtol=1e-6)
+    pd.testing.assert_frame_equal(*(fb.diagnose_units(x).covariates for x in fits), rtol=1e-5)
