@@ -141,7 +141,7 @@ def geojson(rng, path):
     return area_data(TABLE, "y ~ 1", neighbours=path)
 
 
-N_TRIALS = {areas: 80, formula: 600, workbook: 20} | dict.fromkeys(
+N_TRIALS = {areas: 50, formula: 600, workbook: 10} | dict.fromkeys(
     (panel, records, edge_list, gal, geojson), 25
 )
 

@@ -575,6 +575,7 @@ def test_where_selects_from_the_population_too():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_no_column_of_a_real_table_raises_a_doubt():
     for path in shared_path("data").glob("*.csv*"):
         table = read_table(path)

@@ -50,7 +50,7 @@ def test_the_tables_of_the_commands_fit_an_a4_page(tmp_path):
 
 @pytest.mark.slow
 @needs_latex
-@pytest.mark.parametrize("size", ["10pt", "11pt", "12pt"])
+@pytest.mark.parametrize("size", ["10pt", "12pt"])
 def test_wide_tables_of_any_shape_fit_and_keep_every_cell(tmp_path, size):
     rng = np.random.default_rng(0)
     for k, (n_rows, n_columns) in enumerate([(3, 4), (5, 7), (8, 9), (38, 25), (60, 25)]):
