@@ -43,7 +43,7 @@ _UNIT_LEVEL = (
     *("replicate_weights", "replicate_method", "replicate_scale", "replicate_center"),
     *("indicator", "line", "shift", "power", "counts", "population_excludes_sample"),
 )
-_EITHER = ("size", "sampling", "sheet", "decimal", "encoding", "separator", "missing")
+_EITHER = ("label", "size", "sampling", "sheet", "decimal", "encoding", "separator", "missing")
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,7 @@ class DataOptions:
     file: Annotated[Path, typer.Argument(help="A table: text, a workbook, or a data file.")]
     formula: Annotated[str, text_option("TEXT", "The model, such as 'y ~ x + C(region)'.")]
     area: Annotated[str | None, text_option("COLUMN", "Area ids.")] = None
+    label: Annotated[str | None, text_option("COLUMN", "Area names, to show beside ids.")] = None
     variance: Annotated[str | None, text_option("COLUMN", "Sampling variances.")] = None
     se: Annotated[str | None, text_option("COLUMN", "Standard errors.")] = None
     moe: Annotated[str | None, text_option("COLUMN", "Margins of error.")] = None

@@ -15,7 +15,7 @@ from fhbayes.arrays import Array, read_only
 from fhbayes.data.aggregate_rows import warn_of_aggregates
 from fhbayes.data.covariate_errors import checked_mapping, covariate_errors
 from fhbayes.data.design import Design
-from fhbayes.data.ids import in_order_of_areas
+from fhbayes.data.ids import in_order_of_areas, read_labels
 from fhbayes.data.model_matrix import ModelFormula, refuse_unseen_levels
 from fhbayes.data.plausibility import warn_of_mistakes, warn_of_small_samples
 from fhbayes.data.reading_account import Reading
@@ -70,6 +70,9 @@ class AreaData:
         Such as ``"y ~ x + C(region)"``. As in R, it is code: do not take one from a stranger.
     area : str, optional
         The column of ids. By default a DataFrame's index, or a file's rows counted from 1.
+    label : str, optional
+        The column of the areas' names. Tables of results get them as `label`, and plots, verdicts
+        and reports show them beside the ids.
     variance, se, moe, cv_percent : str, optional
         Exactly one, or else limits: the column of sampling variances, standard errors, margins of
         error, or coefficients of variation in percent.
@@ -122,6 +125,7 @@ class AreaData:
     Attributes
     ----------
     ids : Index
+    labels : array of str or None
     direct, direct_se : array
         On the original scale, and NaN where an area is not sampled.
     y, D : array
@@ -168,6 +172,7 @@ class AreaData:
     relations: Relations = UNRELATED
     C: Array | None = None
     covariate_variances: Mapping[str, str] | None = None
+    label: str | None = None
 
     def __init__(
         self,
@@ -175,6 +180,7 @@ class AreaData:
         formula: str,
         *,
         area: str | None = None,
+        label: str | None = None,
         variance: str | None = None,
         se: str | None = None,
         moe: str | None = None,
@@ -209,7 +215,8 @@ class AreaData:
         self._read(source, formula, area, recipe, reading, time)
         relations = Relations.of(self.table, region, error_correlation, neighbours)
         relations.check_errors(self.sampled, recipe.sampling)
-        vars(self).update(relations=relations)
+        vars(self).update(relations=relations, label=label)
+        _ = self.labels  # A wrong column is refused now, and not after a long fit.
         if given := checked_mapping(covariate_variances, self.sampling):
             C = covariate_errors(given, formula, self.table, self.design)
             vars(self).update(covariate_variances=given, C=C)
@@ -221,7 +228,7 @@ class AreaData:
         cls, table: pd.DataFrame, formula: str, facts: SampleFacts, **options: Any
     ) -> AreaData:
         """Build the data of `UnitData.to_area_data`, which knows more than its table shows."""
-        data = cls._of(facts=facts)
+        data = cls._of(facts=facts, label=options.pop("label", None))
         data._read(table, formula, None, VarianceRecipe(**options), {})
         return data
 
@@ -332,6 +339,11 @@ class AreaData:
             _response="y",
             _replaced=False,
         )
+
+    @cached_property
+    def labels(self) -> Array | None:
+        """The areas' names, if `label` was given."""
+        return None if self.label is None else read_labels(self.table, self.label)
 
     @property
     def X(self) -> Array:
@@ -511,7 +523,8 @@ class AreaData:
 
     def keywords(self) -> dict[str, str]:
         """Return, as Python code, the keywords that build these data from their table."""
-        options = {"area": self.table.key, **asdict(self.recipe), **self.table.account.options}
+        options = {"area": self.table.key, "label": self.label, **asdict(self.recipe)}
+        options |= self.table.account.options
         options["covariate_variances"] = self.C is not None and self.covariate_variances
         written = {name: repr(x) for name, x in options.items() if x or x == ""}
         return written | dict(self.relations.keywords)
@@ -531,6 +544,7 @@ class AreaData:
             "relations": None if self.relations is UNRELATED else self.relations,
             "table": None if self._table is None else self.table,
             "response": self._response,
+            **({} if self.label is None else {"label": self.label}),
             **{name: getattr(self, name) for name in _MEASURED if self.covariate_variances},
         }
 
@@ -540,6 +554,7 @@ class AreaData:
         return cls._of(
             **{name: state[name] for name in _STORED},
             **{name: state.get(name) for name in _MEASURED},
+            label=state.get("label"),
             df=state.get("df"),
             usable=state.get("usable"),
             N=state.get("N"),

@@ -133,6 +133,11 @@ def aggregate(
     columns |= covariates
     taken = set(map(name_key, [*columns, "area", data.options["area"]]))
     carried = {k: x.array for k, x in data.area_columns.items() if name_key(k) not in taken}
+    if data.labels is not None:
+        label = data.options["label"]
+        same = [name for name in carried if name_key(name) == name_key(label)]
+        options["label"] = same[0] if same else _unused("label", columns | carried)
+        carried[options["label"]] = data.labels
     table = pd.DataFrame(columns | carried, data.ids)
     return AreaData.from_records(table, formula, facts, **options)
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import difflib
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fhbayes.arrays import Array
+from fhbayes.arrays import Array, read_only
 from fhbayes.data.base import Data
 from fhbayes.errors import DataError, area_name, period_name
 from fhbayes.reading import Table
@@ -20,6 +21,47 @@ def id_text(ids: pd.Index) -> pd.Index:
     """Return ids as they are matched: as text, so that 1 finds "1"."""
     flat = ids.to_flat_index()
     return flat.map(area_name) if len(flat) and isinstance(flat[0], tuple) else flat.astype(str)
+
+
+def read_labels(table: Table, column: str) -> Array:
+    """Return the areas' names in a column as text, which is empty where one is missing."""
+    if not isinstance(column, str):
+        raise DataError(f"label must name the column of the areas' names; got {column!r}.")
+    return read_only(as_text(table.raw(column)).to_numpy(object), object)
+
+
+def labels_of(data: Data) -> Array | None:
+    """Return the name of each of the data's rows, if the data have a `label`."""
+    return getattr(data, "labels", None)
+
+
+def with_labels(table: pd.DataFrame, data: Data) -> pd.DataFrame:
+    """Put any names, as the first column `label`, into a table with a row for each of the ids."""
+    if (labels := labels_of(data)) is not None:
+        table.insert(0, "label", labels.copy())
+    return table
+
+
+def with_names(ids: pd.Index, labels: Iterable[str] | None) -> pd.Index:
+    """Return ids as they are shown: each followed by its name, if there are names.
+
+    Examples
+    --------
+    >>> list(with_names(pd.Index([1001, 1003]), ["Autauga", ""]))
+    ['1001 Autauga', '1003']
+    """
+    if labels is None:
+        return ids
+    pairs = zip(map(str, ids.get_level_values(0)), labels, strict=True)
+    areas = pd.Index([area if name in ("", area) else f"{area} {name}" for area, name in pairs])
+    return pd.MultiIndex.from_arrays([areas, ids.get_level_values(1)]) if ids.nlevels > 1 else areas
+
+
+def shown_ids(data: Data, ids: pd.Index | None = None) -> pd.Index:
+    """Return some of the data's ids, or all of them, `with_names`."""
+    if (labels := labels_of(data)) is not None and ids is not None:
+        labels = labels[data.ids.get_indexer(ids)]
+    return with_names(data.ids if ids is None else ids, labels)
 
 
 def id_columns(ids: pd.Index) -> list[str]:

@@ -18,6 +18,7 @@ from fhbayes.data.census import Census, doubt_covariates
 from fhbayes.data.clusters import Clusters
 from fhbayes.data.direct_estimates import DirectEstimates, aggregate, direct_estimates
 from fhbayes.data.formula import quoted
+from fhbayes.data.ids import read_labels
 from fhbayes.data.indicators import Indicator, IndicatorLike, weighted_median
 from fhbayes.data.model_matrix import ModelFormula
 from fhbayes.data.paired_tables import pair_tables
@@ -51,6 +52,8 @@ class UnitData:
         Such as ``"y ~ x + C(kind)"``. As in R, it is code: do not take one from a stranger.
     area : str
         The column of area ids, in both tables. 1 and "1" are the same area.
+    label : str, optional
+        The column of the areas' names, as for `AreaData`: in `population`, or else in `sample`.
     population : DataFrame or path, optional
         With `size`, one row an area, with the covariates' means under the covariates' names.
         Without it, one row a unit of the population, the sampled ones included. Its areas are
@@ -158,6 +161,7 @@ class UnitData:
         formula: str,
         *,
         area: str,
+        label: str | None = None,
         population: Source | None = None,
         size: str | None = None,
         center: bool = False,
@@ -208,9 +212,19 @@ class UnitData:
                 columns = [*model.covariates, counts] if size is None else [size]
                 table = read_table(population, columns, key=area, **reading)
         options = {"area": area, "size": size, "center": bool(center)}
-        further = asdict(survey) | {"sampling": sampling} | target
+        further = asdict(survey) | {"sampling": sampling, "label": label} | target
         options |= {name: value for name, value in further.items() if value is not None}
         vars(self).update(_model_fields(model, *pair_tables(records, table), options))
+        _ = self.labels  # A wrong column is refused now, and not after a long fit.
+
+    @cached_property
+    def labels(self) -> Array | None:
+        """The areas' names, if `label` was given."""
+        if (label := self.options.get("label")) is None:
+            return None
+        return read_labels(
+            self.area_table(label) if isinstance(label, str) else self._sample, label
+        )
 
     @property
     def sampling(self) -> str:
@@ -319,7 +333,7 @@ class UnitData:
         design = self.clusters.design
         if not design.summarise(self.y[None]).squares[0] > 0:
             raise DataError(NO_SPREAD.replace("areas", "clusters"))
-        return self._with(design=design, ids=pd.RangeIndex(design.m), survey=None)
+        return self._with(design=design, ids=pd.RangeIndex(design.m), survey=None, labels=None)
 
     @property
     def is_binary(self) -> bool:

@@ -16,6 +16,7 @@ from fhbayes.comparison import Comparison
 from fhbayes.comparison.fitting import collect
 from fhbayes.data import Data
 from fhbayes.data.by_area import area_table
+from fhbayes.data.ids import labels_of
 from fhbayes.data.plausibility import all_or_none
 from fhbayes.errors import DataError, check_count
 from fhbayes.frequentist import Direct
@@ -39,8 +40,8 @@ class PublicationTable(Displayed):
     Attributes
     ----------
     table : DataFrame
-        Unrounded, and indexed by area; for a comparison, by method and area. After the kept
-        columns come `estimate`, `se`, `lower`, `upper`, `cv`, `reliability`, `direct` and
+        Unrounded, and indexed by area; for a comparison, by method and area. After any `label` and
+        kept columns come `estimate`, `se`, `lower`, `upper`, `cv`, `reliability`, `direct` and
         `direct_cv`. It is a copy: to write an edited table, pass it to `with_table`.
     notes : tuple of str
         The footnotes: model, method, benchmarking and the meaning of the flags.
@@ -193,7 +194,10 @@ def _checked(fit: Fit) -> Fit:
 
 
 def _kept_columns(data: Data, names: Sequence[str]) -> dict[str, Array]:
-    return {name: area_table(data, name).column(name).to_numpy() for name in names}
+    kept = {name: area_table(data, name).column(name).to_numpy() for name in names}
+    if (labels := labels_of(data)) is None:
+        return kept
+    return {"label": labels} | {"label_input" if k == "label" else k: x for k, x in kept.items()}
 
 
 def _rows(

@@ -13,6 +13,7 @@ from fhbayes.comparison.presets import method_label
 from fhbayes.comparison.sensitivities.changes import NOISE_OF, UNCHANGED, change_size
 from fhbayes.comparison.sensitivities.pairs import is_posterior
 from fhbayes.data import Data
+from fhbayes.data.ids import with_names
 from fhbayes.model import sampling_of
 from fhbayes.outline import Block, Caution, Displayed, Heading, Outline
 from fhbayes.report.numbers import (
@@ -222,7 +223,8 @@ def _flagged_rows(flagged: pd.DataFrame) -> pd.DataFrame:
 
 def _rounded(areas: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     decimals = decimals_of_estimates(areas["se"] if (areas["se"] > 0).any() else areas["estimate"])
-    return pd.DataFrame({n: format_numbers(areas[n], decimals) for n in names}, areas.index)
+    ids = with_names(areas.index, areas.get("label")).set_names(areas.index.names)
+    return pd.DataFrame({n: format_numbers(areas[n], decimals) for n in names}, ids)
 
 
 def _rest(areas: pd.DataFrame) -> str:

@@ -18,6 +18,7 @@ import fhbayes
 from fhbayes import registry, storage
 from fhbayes.arrays import Array, read_only
 from fhbayes.data import Data
+from fhbayes.data.ids import with_labels
 from fhbayes.data.relations import relations_of
 from fhbayes.errors import DataError, check_count, name_areas
 from fhbayes.model import Model, model_of
@@ -238,14 +239,14 @@ class Fit:
 
     @handed_out
     def areas(self) -> pd.DataFrame:
-        """One row an area, indexed by id, in the order of the data."""
+        """One row an area, indexed by id, in the order of the data; any names are in `label`."""
         with np.errstate(divide="ignore", invalid="ignore"):
             cv = np.where(self.se == 0, 0.0, self.se / np.abs(self.estimate))
         columns = (self.data.direct, self.data.direct_se, self.estimate, self.mse, self.se)
         values = np.array((*columns, self.lower, self.upper, cv, self.shrinkage))
         table = pd.DataFrame(values.T, self.data.ids.view(), _AREA_COLUMNS, copy=False)
         table["sampled"] = self.data.sampled.copy()
-        return table
+        return with_labels(table, self.data)
 
     @handed_out
     def parameters(self) -> pd.DataFrame:

@@ -35,7 +35,7 @@ from fhbayes.comparison.sensitivities.pairs import (
     structure_pairs,
 )
 from fhbayes.comparison.sensitivities.verdict import findings
-from fhbayes.data.ids import id_columns
+from fhbayes.data.ids import id_columns, with_labels
 from fhbayes.errors import DataError
 from fhbayes.outline import Displayed, handed_out
 from fhbayes.results import Fit
@@ -152,7 +152,9 @@ class Sensitivity(Displayed):
     def changes(self) -> pd.DataFrame:
         """The long table: one row for each area under each pair of fits."""
         tables = {
-            (varied, *pair): _with_flags(self._measures[pair], self._margins[pair])
+            (varied, *pair): with_labels(
+                _with_flags(self._measures[pair], self._margins[pair]), self.data
+            )
             for varied in VARIED
             for pair in self._pairs_of(varied)
         }
@@ -301,7 +303,7 @@ class Sensitivity(Displayed):
             table["rank"] = ranks[0]["rank"]
             table["rank_lower"] = np.min([rank["rank_lower"] for rank in ranks], axis=0)
             table["rank_upper"] = np.max([rank["rank_upper"] for rank in ranks], axis=0)
-        return _with_flags(table, margin)
+        return with_labels(_with_flags(table, margin), self.data)
 
 
 def _require(pairs: list[Pair], varied: str) -> None:

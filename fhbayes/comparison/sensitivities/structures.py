@@ -60,10 +60,15 @@ class StructureChoice:
             sentences.append(f"In the best of these gains, {rough:,} scores are only rough.")
         return sentences
 
+    def winner(self) -> str | None:
+        """Return the label of the fit to report, if it has a structure."""
+        best = self._best() if self.gains_clearly else None
+        unfit = best is None or ignores_sampling(self.fits[best].method, self.analysis.data)
+        return None if unfit else best
+
     def advice(self) -> list[str]:
         """Name the fit to report, if it has a structure."""
-        best = self._best() if self.gains_clearly else None
-        if best is None or ignores_sampling(self.fits[best].method, self.analysis.data):
+        if (best := self.winner()) is None:
             return []
         sentences = [f"Report the intervals under related effects ({best})."]
         if is_posterior(self.fits[best]):

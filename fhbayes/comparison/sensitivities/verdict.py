@@ -28,10 +28,16 @@ from fhbayes.comparison.sensitivities.pairs import (
     is_posterior,
 )
 from fhbayes.comparison.sensitivities.structures import StructureChoice
-from fhbayes.comparison.sensitivities.unit_errors import error_findings, fit_findings, misfit_advice
-from fhbayes.data.ids import ids_of
+from fhbayes.comparison.sensitivities.unit_errors import (
+    error_findings,
+    fit_findings,
+    misfit_advice,
+    noting,
+)
+from fhbayes.data.ids import ids_of, with_names
 from fhbayes.errors import area_name
 from fhbayes.model import Model
+from fhbayes.model.indicator_records import WIDENED
 from fhbayes.model.sampling import declared_samplings, sampling_of
 from fhbayes.model.structures import VARIANCE
 
@@ -364,6 +370,20 @@ def _left_out(analysis: Sensitivity) -> list[str]:
     return sentences
 
 
+def recommended(analysis: Sensitivity) -> str | None:
+    """Return the label of the fit that "What to report" names first; None if it names none."""
+    if misfit_advice(analysis):
+        return next(iter(noting(analysis, WIDENED)), None)
+    if (best := StructureChoice(analysis).winner()) is not None:
+        return best
+    if not (pairs := analysis.family_pairs):
+        return None
+    if ignores_sampling(analysis.fits[pairs[0].reference].method, analysis.data):
+        return None
+    evidence = analysis.evidence
+    return evidence.leader if evidence.rejects_normal and evidence.leader else pairs[0].reference
+
+
 def _advice(analysis: Sensitivity) -> list[str]:
     if advice := misfit_advice(analysis):
         return advice
@@ -452,7 +472,8 @@ def _variances(model: Model) -> list[float]:
 
 def _flagged(table: pd.DataFrame, column: str = "sensitive") -> pd.Index:
     """Return the ids where `column` is true, the largest change first."""
-    size = change_size(table)[table[column]]
+    size = change_size(table).set_axis(with_names(table.index, table.get("label")))
+    size = size[table[column].to_numpy()]
     return size.sort_values(ascending=False, kind="stable").index
 
 
@@ -486,7 +507,8 @@ def _largest(changes: pd.DataFrame, name: str) -> tuple[float, object, float]:
         return 0.0, None, typical_noise(changes, name)
     size = (real[name] - UNCHANGED[name]).abs()
     row = real.loc[[size.idxmax()]]
-    return size.max(), area_name(ids_of(row)[0]), row[NOISE_OF[name]].item()
+    area = with_names(ids_of(row), row.get("label"))[0]
+    return size.max(), area_name(area), row[NOISE_OF[name]].item()
 
 
 def _limits_in_noise(changes: pd.DataFrame, criteria: Criteria) -> list[str]:

@@ -18,7 +18,7 @@ from fhbayes.comparison.sensitivities.changes import (
     typical_noise,
 )
 from fhbayes.comparison.sensitivities.result import VARIED
-from fhbayes.data.ids import ids_of
+from fhbayes.data.ids import ids_of, shown_ids
 from fhbayes.errors import DataError
 from fhbayes.report import style
 from fhbayes.report.plots import selection
@@ -82,7 +82,8 @@ def plot_sensitivity(
     ordered = ordered.sort_values(["sensitive", "size"], ascending=False)
     ordered = ordered[~ids_of(ordered).duplicated()]
     named = ordered[: np.clip(ordered["sensitive"].sum(), 1, _NAMED)]
-    name_points(ax, named["shift"].to_numpy(), named["length_ratio"].to_numpy(), ids_of(named))
+    names = shown_ids(analysis.data, ids_of(named))
+    name_points(ax, named["shift"].to_numpy(), named["length_ratio"].to_numpy(), names)
     ax.set(xlabel="Shift of the estimate, in standard errors", ylabel="Ratio of interval lengths")
     fit_legend(ax)
     return ax
@@ -140,7 +141,7 @@ def plot_ranks(
     columns = ["rank", "rank_lower", "rank_upper"]
     ax = side_by_side(
         ax,
-        ids[shown],
+        shown_ids(result.data)[shown],
         {label: tuple(table[columns].to_numpy()[shown].T) for label, table in tables.items()},
         result,
     )

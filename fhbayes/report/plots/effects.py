@@ -10,6 +10,7 @@ from scipy.special import betaincinv, ndtri
 
 from fhbayes.arrays import Array
 from fhbayes.comparison.sensitivities.pairs import family_name, is_posterior
+from fhbayes.data.ids import shown_ids
 from fhbayes.effects import Normal, SpikeAndSlab
 from fhbayes.errors import DataError, warn
 from fhbayes.publishing import diagnose
@@ -150,7 +151,7 @@ def plot_qq(result: Result, *, ax: Axes | None = None, method: str | None = None
         dots: dict[str, Any] = style.dots(m) | {"alpha": 1, "label": "outlying"}
         ax.plot(x[outlying], effects[outlying], "D", color=style.VERMILION, **dots)
     named = outlying[np.argsort(-np.abs(effects[outlying]))][:_NAMED]
-    name_points(ax, x[named], effects[named], areas.index[named])
+    name_points(ax, x[named], effects[named], shown_ids(fit.data, areas.index[named]))
     ax.set(xlabel="Normal quantile", ylabel=f"Standardised residual ({style.plain(label)})")
     style.legend(ax)
     return ax

@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection
 
 from fhbayes.arrays import Array
 from fhbayes.comparison import Sensitivity
+from fhbayes.data.ids import shown_ids
 from fhbayes.errors import DataError
 from fhbayes.report import style
 from fhbayes.report.plots import selection
@@ -58,7 +59,7 @@ def plot_intervals(
     data = selection.first(fits).data
     ax = side_by_side(
         ax,
-        data.ids[shown],
+        shown_ids(data)[shown],
         {
             label: (fit.estimate[shown], fit.lower[shown], fit.upper[shown])
             for label, fit in fits.items()

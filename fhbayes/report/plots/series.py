@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from fhbayes.arrays import Array
 from fhbayes.data import Data
+from fhbayes.data.ids import shown_ids
 from fhbayes.data.relations import relations_of
 from fhbayes.errors import DataError, period_name
 from fhbayes.report import style
@@ -63,7 +64,8 @@ def plot_series(
         if not first:
             ax.axvline(slot * width - (width - last) / 2, color=style.FAINT, lw=1)
     ax.set_xlim(-(width - last) / 2, len(shown) * width - (width - last) / 2)
-    titles = [style.plain(name, LONGEST_ID) for name in names[shown]]
+    named = shown_ids(data).get_level_values(0)
+    titles = [style.plain(named[np.argmax(area == own)], LONGEST_ID) for own in shown]
     _label_slots(ax, data, period, width * np.arange(len(shown)), titles)
     ax.set_ylabel(f"{selection.response_name(data)}, with {100 * direct.level:g}% interval")
     fit_legend(ax)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from fhbayes.arrays import Array
 from fhbayes.comparison import Comparison, Sensitivity
+from fhbayes.data.ids import shown_ids
 from fhbayes.data.unit_scale import UnitScale
 from fhbayes.errors import Unavailable
 from fhbayes.publishing import UnitDiagnostics, diagnose_units
@@ -60,7 +61,8 @@ def plot_unit_errors(result: Result, *, ax: Axes | None = None, method: str | No
     The arguments are those of `plot_unit_effects`. Of many records, the middle ones are thinned.
     The lowest and the highest error are named by their area if they lie far out.
     """
-    errors = _diagnostics(result, method).errors.sort_values()
+    checks = _diagnostics(result, method)
+    errors = checks.errors.sort_values()
     x, y = normal_scores(len(errors)), errors.to_numpy()
     far = [end for end in (0, -1) if abs(y[end]) > _FAR]
     ax = style.prepare_axes(ax)
@@ -69,7 +71,7 @@ def plot_unit_errors(result: Result, *, ax: Axes | None = None, method: str | No
         shown = np.searchsorted(x, np.linspace(x[0], x[-1], _MOST_ERRORS)).clip(0, len(x) - 1)
         x, y = x[np.unique(shown)], y[np.unique(shown)]
     ax.plot(x, y, "o", color=style.BLUE, **style.dots(len(y)))
-    name_points(ax, x[far], y[far], [f"area {area}" for area in errors.index[far]])
+    name_points(ax, x[far], y[far], [f"area {area}" for area in _named(checks, errors.index[far])])
     ax.set(xlabel="Normal quantile", ylabel="Standardised error of a record")
     return ax
 
@@ -94,7 +96,7 @@ def plot_unit_risk(result: Result, *, ax: Axes | None = None, method: str | None
         ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     _draw_areas(ax, n, y, areas)
     worst = np.argsort(areas["design_coverage"].to_numpy())[: min(n_risky, _MOST_NAMED)]
-    name_points(ax, n[worst], y[worst], areas.index[worst])
+    name_points(ax, n[worst], y[worst], _named(checks, areas.index[worst]))
     ax.set(xlabel="Sample size", ylabel="Standardised area effect")
     style.legend(ax)
     return ax
@@ -132,6 +134,10 @@ def _diagnostics(result: Result, method: str | None) -> UnitDiagnostics:
     if isinstance(result, UnitDiagnostics):
         return result
     return diagnose_units(selection.lead_fit(result, method)[1])
+
+
+def _named(checks: UnitDiagnostics, ids: pd.Index) -> pd.Index:
+    return ids if checks.data is None else shown_ids(checks.data, ids)
 
 
 def _quartile_line(ax: Axes, x: Array, y: Array) -> None:
