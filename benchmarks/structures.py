@@ -223,16 +223,14 @@ def bym2() -> None:
         rows.append([name, duration(seconds), f"{ess.min():,.0f}", f"{rhat.max():.3f}"])
         rows[-1].append(f"{ess.min() / seconds:.3g}")
 
-    for family in ("normal", "t"):
-        began = time.process_time()
-        fit = fb.fit(data, fb.Bayes(family, structure=fb.BYM2()), rng=1)
-        row(f"fhbayes, {family}", fit.idata["posterior"], time.process_time() - began)
-        print(rows[-1], fit.diagnostics.get("attempts"), file=sys.stderr)
+    began = time.process_time()
+    fit = fb.fit(data, "bayes-bym2", rng=1)
+    row("`bayes-bym2`", fit.idata["posterior"], time.process_time() - began)
     build = runpy.run_path(str(ROOT / "models" / "bym2.py"))["build"]
     model = nutpie.compile_pymc_model(build(data.y, data.X, data.D, data.relations.neighbours))
     began = time.process_time()
     trace = nutpie.sample(model, chains=4, seed=1, save_warmup=False, progress_bar=False)
-    row("textbook, normal", trace["posterior"], time.process_time() - began)
+    row("Textbook", trace["posterior"], time.process_time() - began)
     header = ["Model", "CPU time", "Least ESS", "Worst R-hat", "ESS a second"]
     print_table("BYM2 on 3,144 counties, 4 chains of 1,000 draws", header, rows)
 

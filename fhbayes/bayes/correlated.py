@@ -244,9 +244,9 @@ class Problem:
         values, width = self.values(lattice.points), 0.6 * np.abs(lattice.steps).max(axis=1)
         mean, tails = weights @ values, tail_probabilities(level)
         # A kernel of fourth order makes the distribution function smooth, and adds no variance.
-        places: Array = np.linspace(lattice.points.min(0), lattice.points.max(0), 200)
         ends = []
-        for j, x in enumerate(places.T):
+        for j, own_points in enumerate(lattice.points.T):
+            x: Array = np.linspace(own_points.min(), own_points.max(), 200)
             t = (x[:, None] - lattice.points[:, j]) / width[j]
             below = (ndtr(t) + t * np.exp(-t * t / 2) / math.sqrt(8 * math.pi)) @ weights
             ends.append(np.interp(tails, np.maximum.accumulate(below), x))

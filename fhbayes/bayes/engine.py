@@ -201,10 +201,8 @@ class BayesEngine(ABC, Generic[DataT]):
     ) -> Array:
         """Draw the sampled areas' means with new effects, as the log-likelihood has them."""
         if self.structure != structures.INDEPENDENT:
-            effects = [
-                self._related_effects(data, draws, j, rng) for j in range(len(draws["beta"]))
-            ]
-            return sampling_of(data).means(draws["beta"], np.vstack(effects)[:, data.sampled])
+            rows = [self._related_effects(data, draws, j, rng) for j in range(len(draws["beta"]))]
+            return sampling_of(data).means(draws["beta"], np.vstack(rows)[:, data.sampled])
         shapes = {name: x[:, None] for name, x in self.shapes(draws).items()}
         sampling, sigma = sampling_of(data), np.sqrt(draws["effect_variance"])[:, None]
         effects = self.family.sample_at(shapes, (len(sigma), int(data.sampled.sum())), rng)

@@ -77,7 +77,8 @@ class GeneralPosterior(BayesEngine[Data]):
         kernel, start = self.priors.effect_variance.kernel(unit), scaled.to_beta(np.zeros(p))
         beta = pm.Deterministic("beta", start + b @ scaled.to_slopes)
         root, target = scaled.prior_root[-p:], scaled.prior_target[-p:]
-        prior, values, places = -((root @ b - target) ** 2).sum() / 2, {}, {}
+        prior, values = -((root @ b - target) ** 2).sum() / 2, {}
+        places: dict[str, Tensor] = {}
 
         def positive(name: str) -> tuple[Tensor, Tensor]:
             # On the log scale a light tail ends in a cliff, which forces short steps.

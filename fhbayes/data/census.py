@@ -57,7 +57,8 @@ class Census:
 
     def times(self, beta: Array) -> Array:
         """Return `X @ beta`, without a copy of all of `X` in double precision."""
-        return np.concatenate([self.X[rows] @ beta for rows in chunks(*self.X.shape, 2**20)])
+        n, p = self.X.shape
+        return np.concatenate([self.X[rows] @ beta for rows in chunks(n, p, 2**20)])
 
     def by_area(self) -> Iterator[tuple[Array, Array]]:
         """Yield each area's rows of `X`, with their counts."""

@@ -129,7 +129,8 @@ def _sparse_table(fit: Fit, matrix: Any, index: pd.Index, rng: Seed) -> pd.DataF
     remedy = "Use linear_combination for some of them, or work from draws."
     check_limit(np.prod(matrix.shape), MOST_WEIGHTS, "The combinations have {} weights", remedy)
     seed = seed_of(fit, rng)
-    parts = (_columns(fit, matrix[rows].toarray(), seed) for rows in chunks(*matrix.shape, 2**24))
+    n_rows, n_areas = matrix.shape
+    parts = (_columns(fit, matrix[x].toarray(), seed) for x in chunks(n_rows, n_areas, 2**24))
     return pd.concat(map(pd.DataFrame, parts)).set_axis(index)
 
 

@@ -77,7 +77,7 @@ def sampling_pairs(fits: Mapping[str, Fit]) -> list[Pair]:
 
 def _against_others(keys: Mapping[str, str], labels: list[str]) -> list[Pair]:
     """Pair each of `labels` with the first other label that has the same key."""
-    references = {keys[label]: label for label in reversed(keys) if label not in labels}
+    references = {keys[label]: label for label in reversed([*keys]) if label not in labels}
     return [Pair(references[keys[label]], label) for label in labels if keys[label] in references]
 
 
