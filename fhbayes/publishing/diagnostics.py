@@ -20,6 +20,7 @@ from fhbayes.model.residuals import information_criteria
 from fhbayes.outline import Displayed, Heading, Outline, hands_out
 from fhbayes.publishing.correlation import Rows, correlation_notes, correlation_tests
 from fhbayes.results import Fit
+from fhbayes.results.extrapolation import uses_model
 
 _TEST_LEVEL = 0.05
 _MODEL_COLUMNS = ["residual", "effect", "error", "leverage", "cooks_distance"]
@@ -78,7 +79,7 @@ def diagnose(fit: Fit) -> Diagnostics:
     """
     check_publishable(fit)
     data, sampled = fit.data, fit.data.sampled
-    if (fit.shrinkage[sampled] == 0).all() and not len(fit.parameters):
+    if not uses_model(fit):
         raise DataError("Direct estimates have no model to check. Diagnose a method such as reml.")
     modelled = fit.model_scale or getattr(fit, "unbenchmarked", fit)
     residuals = fit.model.residuals if fit.model.has_residuals else None

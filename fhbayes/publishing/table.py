@@ -18,17 +18,19 @@ from fhbayes.data import Data
 from fhbayes.data.by_area import area_table
 from fhbayes.data.ids import labels_of
 from fhbayes.data.plausibility import all_or_none
-from fhbayes.errors import DataError, check_count
+from fhbayes.errors import DataError, check_count, name_areas
 from fhbayes.frequentist import Direct
 from fhbayes.model import sampling_of
 from fhbayes.model.sampling import unit_of
 from fhbayes.outline import Displayed, Outline, hands_out
 from fhbayes.publishing.diagnostics import check_publishable, direct_cv
 from fhbayes.results import Fit, normal_quantile
+from fhbayes.results.extrapolation import extrapolation
 
 RELIABILITY = ("reliable", "caution", "unreliable", "no estimate")
 LEAST_DF = 8
 """Parker et al. (2017) have a direct estimate reviewed below so many degrees of freedom."""
+_EXTRAPOLATED = "extrapolation"
 _FIGURES = ["estimate", "se", "lower", "upper"]
 
 
@@ -41,8 +43,9 @@ class PublicationTable(Displayed):
     ----------
     table : DataFrame
         Unrounded, and indexed by area; for a comparison, by method and area. After any `label` and
-        kept columns come `estimate`, `se`, `lower`, `upper`, `cv`, `reliability`, `direct` and
-        `direct_cv`. It is a copy: to write an edited table, pass it to `with_table`.
+        kept columns come `estimate`, `se`, `lower`, `upper`, `cv`, `reliability`, `direct`,
+        `direct_cv` and `reason`, which says why an area is not "reliable". It is a copy: to write
+        an edited table, pass it to `with_table`.
     notes : tuple of str
         The footnotes: model, method, benchmarking and the meaning of the flags.
     title : str or None
@@ -62,7 +65,7 @@ class PublicationTable(Displayed):
         >>> import fhbayes as fb
         >>> publication = fb.publication_table(fb.fit(fb.datasets.load("milk"), "reml"))
         >>> publication.with_table(publication.table.drop(columns="direct_cv")).table.shape
-        (43, 7)
+        (43, 8)
         """
         if not isinstance(table, pd.DataFrame):
             raise DataError(f"Expected a DataFrame, not {type(table).__name__}. Edit `.table`.")
@@ -89,11 +92,13 @@ class PublicationTable(Displayed):
         return self._write(path, "xlsx")
 
     def to_latex(self, path: str | Path) -> Path:
-        """Write a LaTeX table with its notes, for the packages booktabs and longtable."""
+        """Write a LaTeX table with its notes, for booktabs and longtable, without `reason`."""
         return self._write(path, "tex")
 
     def _write(self, path: str | Path, kind: str) -> Path:
         table, digits, decimals = self.table, self.decimals, None
+        if kind == "tex":
+            table = table.drop(columns="reason", errors="ignore")
         if digits is None and kind == "tex" and "se" in table:
             digits = fhbayes.report.decimals_for(table["se"], 2)
         if digits is not None:
@@ -104,7 +109,10 @@ class PublicationTable(Displayed):
         )
 
     def _outline(self) -> Outline:
-        return Outline(self.title or "Publication table", [self.table, list(self.notes)])
+        table = self.table
+        if "reason" in table and not table["reason"].any():
+            table = table.drop(columns="reason")
+        return Outline(self.title or "Publication table", [table, list(self.notes)])
 
 
 def publication_table(
@@ -127,7 +135,8 @@ def publication_table(
         "caution" between them. A sample with no variation (0 ± 0) is unreliable. Under a binomial
         model the flag goes by the CV of the share or of its complement, whichever is larger. A
         direct estimate's CV is stretched as its t interval is, and with fewer than 8 degrees of
-        freedom it is at best "caution".
+        freedom it is at best "caution". So is an estimate that extrapolates the regression beyond
+        the covariates of the sampled areas, whatever its CV.
     suppress : bool
         Whether to blank the figures of unreliable areas.
     keep : str or list of str
@@ -181,6 +190,13 @@ def publication_table(
             "The flag of a direct estimate allows for the t interval, and is at best caution if "
             f"its variance has fewer than {LEAST_DF} degrees of freedom."
         )
+    remote = np.any([rows["reason"].str.contains(_EXTRAPOLATED) for rows in tables.values()], 0)
+    if np.any(remote):
+        notes.append(
+            f"The regression is extrapolated to {name_areas(result.data.ids[remote])}. No sampled "
+            "area can check it there, and the standard error does not allow for its being wrong, "
+            "so the flag is at best caution."
+        )
     if not result.data.sampled.all():
         models = [fit.model for fit in fits.values() if fit.model.structure is not None]
         source = " alone" if all(x.is_independent for x in models) else ", and from related areas"
@@ -214,14 +230,24 @@ def _rows(
     stretch = _t_over_z(fit)
     codes = np.searchsorted(cv_limits, cv * stretch)
     few = stretch > 1.0001 * stdtrit(LEAST_DF, (1 + fit.level) / 2) / normal_quantile(fit.level)
-    codes[few & (codes == 0)] = RELIABILITY.index("caution")
+    remote = extrapolation(fit)
+    causes = [
+        np.array(["", *(f"CV above {100 * limit:g}%" for limit in cv_limits)], object)[codes],
+        np.where(few, f"fewer than {LEAST_DF} degrees of freedom", ""),
+        [text and f"{_EXTRAPOLATED}: {text}" for text in remote],
+    ]
+    reasons = np.array(["; ".join(filter(None, row)) for row in zip(*causes, strict=True)], object)
+    codes[(reasons != "") & (codes == 0)] = RELIABILITY.index("caution")
     uniform = (fit.se == 0) & all_or_none(fit.data.direct)
     if low == 0 and fit.data.N is not None:
         uniform &= getattr(fit.data, "n_observed", getattr(fit.data, "n", 0)) < fit.data.N
-    codes[uniform] = RELIABILITY.index("unreliable")
-    codes[np.isnan(fit.estimate)] = RELIABILITY.index("no estimate")
+    codes[uniform], reasons[uniform] = RELIABILITY.index("unreliable"), "no variation in the sample"
+    absent = np.isnan(fit.estimate)
+    codes[absent] = RELIABILITY.index("no estimate")
+    reasons[absent] = np.where(fit.data.sampled, "the method gives none", "no sample")[absent]
     table["reliability"] = pd.Categorical.from_codes(codes, RELIABILITY)
     table["direct"], table["direct_cv"] = fit.data.direct, direct_cv(fit.data)
+    table["reason"] = reasons
     if suppress:
         table.loc[table["reliability"] == "unreliable", [*_FIGURES, "direct"]] = np.nan
     for position, (name, values) in enumerate(kept.items()):

@@ -7,6 +7,7 @@ import pytest
 
 import fhbayes as fb
 from tests.districts import area_data, districts
+from tests.shared import shared_path
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +41,7 @@ def test_suppression_blanks_only_unreliable_figures_and_leaves_the_fit(direct):
 def test_ids_stay_text_in_every_format(direct, tmp_path):
     table = fb.publication_table(direct, title="=2+2 & more", decimals=1)
     lines = table.to_csv(tmp_path / "t.csv").read_text().splitlines()
-    assert lines[1] == "'=1+1,10.0,1.0,8.0,12.0,0.100,reliable,10.0,0.100"
+    assert lines[1] == "'=1+1,10.0,1.0,8.0,12.0,0.100,reliable,10.0,0.100,"
     book = openpyxl.load_workbook(table.to_excel(tmp_path / "t.xlsx"))
     ids = [row[0] for row in book["Table"].iter_rows(min_row=2)]
     assert [cell.value for cell in ids] == list(direct.data.ids)
@@ -85,3 +86,54 @@ def test_an_edit_is_written_only_when_it_is_handed_back(tmp_path, kind):
     del table["error"]
     assert written(publication) == before
     assert "error" in written(edited)
+
+
+def test_every_flag_but_reliable_has_its_reason(direct):
+    assert list(fb.publication_table(direct, cv_limits=(0.2, 0.3)).table["reason"]) == [
+        *("", "", "CV above 20%", "CV above 30%", "no variation in the sample", "no sample")
+    ]
+
+
+def test_the_district_with_twice_the_sampled_maximum_is_not_reliable():
+    source = shared_path("data", "eusilca_out_of_sample.csv")
+    data = fb.AreaData(source, "y ~ cash + self_empl", area="area", variance="D")
+    published = fb.publication_table(fb.fit(data))
+    row = published.table.iloc[data.frame["self_empl"].argmax()]
+    assert row["cv"] < 0.166
+    assert row["reliability"] == "caution"
+    assert row["reason"].startswith("extrapolation: self_empl is above")
+    assert row.name in " ".join(published.notes)
+    assert not published.table["reason"][data.sampled].any()
+
+
+@pytest.mark.parametrize(("offset", "unit"), [(0, 1), (1e7, 1), (0, 1e-9)])
+def test_extrapolation_is_by_range_or_by_combination_in_any_unit(offset, unit):
+    table = districts(60)
+    table["z"] = table["x"] + np.random.default_rng(1).normal(0, 0.1, 60)
+    table.loc[:3, "y"] = np.nan
+    table.loc[:4, ["x", "z"]] = [[1.5, 1.5], [6, 6], [2.7, 0.5], [-0.8, -0.8], [1.0, 1.0]]
+    table[["x", "z"]] = offset + unit * table[["x", "z"]]
+    comparison = fb.compare(area_data(table, "y ~ x + z"), ["direct", "reml"])
+    found = fb.publication_table(comparison, cv_limits=(1, 2)).table
+    assert (
+        list(found.loc["reml", "reliability"]) == ["reliable", *["caution"] * 3] + ["reliable"] * 56
+    )
+    for row, word in {1: "above", 2: "combination", 3: "below"}.items():
+        assert word in found.loc["reml", "reason"].iloc[row]
+    assert set(found.loc["direct", "reason"]) == {"", "no sample"}
+
+
+@pytest.mark.parametrize(("se", "flag"), [(0.5, "reliable"), (20, "caution")])
+def test_a_remote_sampled_area_is_flagged_only_if_its_own_data_say_little(se, flag):
+    table = districts(60)
+    table.loc[0, ["x", "y", "se"]] = 9, 26, se
+    assert fb.publication_table(fb.fit(area_data(table))).table["reliability"].iloc[0] == flag
+
+
+def test_records_are_judged_by_the_means_of_the_population():
+    crops = fb.datasets.load("crops")
+    counties = crops.population.iloc[[*range(12), 0, 0]].assign(area=range(1, 15))
+    counties.iloc[-1, counties.columns.get_loc("corn_pix")] = 450.0
+    options = {"area": "area", "population": counties, "size": crops.options["size"]}
+    fit = fb.fit(fb.UnitData(crops.frame, crops.formula, **options))
+    assert list(fb.publication_table(fit).table["reliability"][-2:]) == ["reliable", "caution"]
