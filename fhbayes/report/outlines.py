@@ -107,9 +107,9 @@ def cautions(comparison: Comparison) -> list[Block]:
     return [Caution(text) for text in texts]
 
 
-def method_blocks(comparison: Comparison) -> list[Block]:
-    """Tabulate `Comparison.summary`, and explain its columns."""
-    summary = comparison.summary()
+def method_blocks(comparison: Comparison, rows: list[str] | None = None) -> list[Block]:
+    """Tabulate `Comparison.summary`, or some of its `rows`, and explain its columns."""
+    summary = comparison.summary().loc[rows or list(comparison.fits)]
     decimals = decimals_of_estimates(summary["mean_se"])
     columns = {
         "A": summary["effect_variance"],

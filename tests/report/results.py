@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import fhbayes as fb
+from tests import related
 
 AWKWARD_IDS = [
     "<b>x</b>",
@@ -83,10 +84,38 @@ def units():
 
 
 @cache
+def panel():
+    table = related.table("rao-yu", 12).assign(name=lambda t: "Río " + t["area"].astype(str))
+    data = fb.AreaData(table, "y ~ x", area="area", time="time", variance="D", label="name")
+    return quietly(fb.compare, data, ["direct", "reml", "rao-yu"], rng=1)
+
+
+@cache
+def failed():
+    """The posterior that the verdict would recommend did not converge."""
+    fits = {label: milk().fits[label] for label in ("direct", "reml", "bayes-normal", "bayes-t")}
+    return unconverged(replace(milk().comparison, fits=fits), "bayes-normal")
+
+
+@cache
+def outlier():
+    """One area lies so far out that the verdict recommends heavy tails. Ids start with 0."""
+    table = fb.datasets.load("milk").frame.assign(area=lambda t: [f"0{i + 601}" for i in t.index])
+    table.loc[6, "y"] += 3
+    data = fb.AreaData(table, "y ~ C(major_area)", area="area", se="se")
+    return fb.compare(data, ["bayes-normal", "bayes-t"], rng=1)
+
+
+@cache
 def page(name):
-    """Return the HTML report of one of the results above."""
+    """Return the HTML report of one of the results above; that of the outlier has everything."""
+    result, options = globals()[name](), {}
+    if name in ("outlier", "panel"):
+        options["geojson"] = squares(result.data.ids.unique(0).tolist())
+    if name == "outlier":
+        options["audit"] = fb.audit(result.data, ["direct", "reml"], n_replicates=20, rng=1)
     with tempfile.TemporaryDirectory() as folder:
-        return globals()[name]().to_html(Path(folder, "report.html")).read_text(encoding="utf-8")
+        return result.to_html(Path(folder, "report.html"), **options).read_text(encoding="utf-8")
 
 
 def unconverged(comparison, label):

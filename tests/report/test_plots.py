@@ -13,6 +13,7 @@ from scipy import stats
 import fhbayes as fb
 from fhbayes.report import style
 from fhbayes.report.plots.effects import effect_density
+from fhbayes.report.plots.marks import name_points
 from tests.report import results
 
 KINDS = ["intervals", "lengths", "shrinkage", "weights", "likelihood", "effects", "qq", "ranks"]
@@ -165,3 +166,17 @@ def test_the_numbers_on_the_axes_can_be_read_in_any_unit(kind, unit):
     inside = [box for box in boxes if ax.bbox.containsx((box.x0 + box.x1) / 2)]
     assert len(inside) > 1
     assert all(left.x1 < right.x0 for left, right in pairwise(inside))
+
+
+def test_each_name_is_tied_to_its_point_and_covers_no_other():
+    x, y = np.array([0.5, 0.53, 0.56, 0.47, 0, 1]), np.array([0.5, 0.5, 0.51, 0.49, 0, 1])
+    with style.detached():
+        ax = style.prepare_axes(None)
+    ax.plot(x, y, "o")
+    name_points(ax, x, y, [f"district {i}" for i in range(6)])
+    ax.figure.draw_without_rendering()
+    assert [text.xy for text in ax.texts] == list(zip(x, y, strict=True))
+    assert all(text.arrow_patch is not None for text in ax.texts)
+    boxes = [text.get_bbox_patch().get_window_extent() for text in ax.texts]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 6
+    assert not any(box.count_contains(ax.transData.transform(np.c_[x, y])) for box in boxes)

@@ -14,11 +14,13 @@ import matplotlib.figure
 import matplotlib.style
 import numpy as np
 
+from fhbayes.comparison.sensitivities.verdict import listing
+from fhbayes.data.ids import shown_ids
 from fhbayes.errors import DataError
 from fhbayes.report import style
 from fhbayes.report.plots.intervals import MOST_AREAS, interval_choice
 from fhbayes.report.plots.marks import LONGEST_ID, slots_label
-from fhbayes.report.plots.selection import Result, plot
+from fhbayes.report.plots.selection import Result, model_fits, plot, same_results
 from fhbayes.studies import Audit
 
 # Text stays text, which is faster to write than outlines and can be edited. The salt makes the
@@ -115,18 +117,26 @@ AUDIT_PLOTS = {
         "often. This is the scenario in which coverage falls furthest.",
     ),
 }
-MAP = ("Map", "The colour is the model estimate; grey areas have none.")
+MAP = ("Map", "The colour is the estimate under {}; grey areas have none.")
+_ONCE = ("intervals", "lengths")
+"""These plots draw every method, so the report leaves out those that repeat another."""
+_AREAS_ACROSS = ("intervals", "ranks")
 
 
 @dataclass(frozen=True)
 class Figure:
-    """A plot as the template shows it; `address` holds the SVG image, and `size` is in inches."""
+    """A plot as the template shows it; `address` holds the SVG image, and `size` is in inches.
+
+    `axes` are the strips at its left edge that stay in view while the rest scrolls on a narrow
+    screen: the space above each, its width and the space below it, in percent.
+    """
 
     name: str
     title: str
     caption: str
     address: str
     size: tuple[float, float]
+    axes: tuple[tuple[float, float, float], ...] = ()
 
     @property
     def wide(self) -> bool:
@@ -144,8 +154,13 @@ def draw(result: Result | Audit, kind: str, words: tuple[str, str], **options: A
     ):
         # The browser finds a font for any script; matplotlib only measures the text.
         warnings.filterwarnings("ignore", r"Glyph \d+|Matplotlib currently does not support")
+        if kind in _ONCE and not isinstance(result, Audit):
+            fits = interval_choice(result)[0] if kind == "intervals" else model_fits(result)
+            groups = same_results(fits)
+            options["methods"] = list(groups)
+            caption = " ".join([caption, *repeats(groups)])
         if kind == "intervals" and not isinstance(result, Audit):
-            figure = _intervals(result)
+            figure = _intervals(result, **options)
             if len(result.data.ids) > MOST_AREAS:
                 caption += " These are the areas where the methods disagree most, and some others."
         elif kind in ("sampling", "structure"):
@@ -154,7 +169,19 @@ def draw(result: Result | Audit, kind: str, words: tuple[str, str], **options: A
             figure = plot(result, kind, **options).figure
         figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
     address = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
-    return Figure(kind, title, caption, address, tuple(figure.get_size_inches().round(2).tolist()))
+    size = tuple(figure.get_size_inches().round(2).tolist())
+    boxes = [100 * ax.get_position().extents for ax in figure.axes if kind in _AREAS_ACROSS]
+    axes = tuple((99 - top, left + 0.1, bottom - 1) for left, bottom, _, top in boxes)
+    return Figure(kind, title, caption, address, size, axes)
+
+
+def repeats(groups: Mapping[str, list[str]]) -> list[str]:
+    """Say which methods are not shown, since they repeat another."""
+    return [
+        f"The results of {listing(labels[1:])} are the same as those of {first}."
+        for first, labels in groups.items()
+        if len(labels) > 1
+    ]
 
 
 def draw_all(result: Result | Audit, plots: Mapping[str, tuple[str, str]]) -> list[Figure]:
@@ -166,17 +193,19 @@ def draw_all(result: Result | Audit, plots: Mapping[str, tuple[str, str]]) -> li
     return figures
 
 
-def _intervals(result: Result) -> Any:
+def _intervals(result: Result, methods: list[str]) -> Any:
     """Draw the intervals, in two rows where one would crowd them."""
-    fits, shown = interval_choice(result)
+    fits, shown = interval_choice(result, methods)
     if len(fits) * len(shown) <= _ROW_INTERVALS:
-        return plot(result, "intervals").figure
+        return plot(result, "intervals", methods=methods).figure
     ids = result.data.ids
-    height = 6.0 + 0.1 * min(max(len(str(area)) for area in ids[shown]), LONGEST_ID)
+    height = 6.0 + 0.1 * min(
+        max(len(str(area)) for area in shown_ids(result.data)[shown]), LONGEST_ID
+    )
     figure = matplotlib.figure.Figure((11.0, height), layout="constrained")
     upper, lower = figure.subplots(2)
     for ax, half in zip((upper, lower), np.array_split(shown, 2), strict=True):
-        plot(result, "intervals", ax=ax, areas=ids[half]).set_xlabel("")
+        plot(result, "intervals", ax=ax, areas=ids[half], methods=methods).set_xlabel("")
     lower.legend_ = None
     lower.set_xlabel(f"{slots_label(len(shown), len(ids))}, in order of the estimate")
     return figure

@@ -3,11 +3,12 @@
 "use strict";
 (() => {
   const PAGE_ROWS = 50;
+  const PRINTED_ROWS = 500;
   const byId = (id) => document.getElementById(id);
-  const { ids, direct, methods, flags, changes, shown } = JSON.parse(byId("area-data").textContent);
+  const { ids, names, direct, methods, flags, changes, shown } = JSON.parse(byId("area-data").textContent);
   const table = byId("area-table");
   const collator = new Intl.Collator("en", { numeric: true });
-  const state = { sortBy: null, descending: false, page: 0 };
+  const state = { sortBy: null, descending: false, page: 0, all: false, printing: false };
 
   function element(tag, properties = {}, ...children) {
     const made = Object.assign(document.createElement(tag), properties);
@@ -15,10 +16,14 @@
     return made;
   }
 
+  const chosenMethod = () => methods[byId("method").value];
+  const flagsOf = () => chosenMethod().flags ?? flags;
+
   function columns() {
-    const area = { name: "area", values: ids, decimals: null };
-    const marks = flags?.values.some(Boolean) ? [flags] : [];
-    return [area, ...marks, ...direct, ...methods[byId("method").value].columns, ...changes];
+    const keys = [{ name: "area", values: ids, decimals: null }];
+    if (names) keys.push({ name: "name", values: names, decimals: null });
+    const marks = flagsOf()?.values.some(Boolean) ? [flagsOf()] : [];
+    return [...keys, ...marks, ...direct, ...chosenMethod().columns, ...changes];
   }
 
   function format(column, row) {
@@ -34,19 +39,25 @@
     return value.toLocaleString("en", { ...digits, signDisplay: "negative" });
   }
 
+  const plain = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase();
+  const searched = ids.map((id, row) => plain(names ? `${id} ${names[row]}` : id));
+  // A spreadsheet drops the zero of 06037, so a whole id matches with or without it.
+  const bare = (text) => `${text.replace(/^0+(?=\d)/, "")} `;
+
   function matchingRows() {
-    const query = byId("filter").value.trim().toLowerCase();
-    const onlyFlagged = flags && byId("flagged").checked;
+    const query = plain(byId("filter").value.trim());
+    const onlyFlagged = byId("flagged")?.checked;
+    const isId = (row) => bare(searched[row]).startsWith(bare(query));
     const rows = [...ids.keys()].filter(
-      (row) => ids[row].toLowerCase().includes(query) && (!onlyFlagged || flags.values[row])
+      (row) => (searched[row].includes(query) || isId(row)) && (!onlyFlagged || flagsOf().values[row])
     );
     const column = columns().find(({ name }) => name === state.sortBy);
-    if (!column) return rows;
-    const { values, decimals } = column;
-    const order = decimals === null ? collator.compare : (a, b) => a - b;
-    const empty = (row) => values[row] === null || values[row] === "";
+    if (!column) return query ? rows.sort((a, b) => isId(b) - isId(a)) : rows;
+    const keys = column.sizes ?? column.values;
+    const order = column.sizes || column.decimals !== null ? (a, b) => a - b : collator.compare;
+    const empty = (row) => column.values[row] === null || column.values[row] === "";
     const sign = state.descending ? -1 : 1;
-    return rows.sort((a, b) => empty(a) - empty(b) || sign * order(values[a], values[b]));
+    return rows.sort((a, b) => empty(a) - empty(b) || sign * order(keys[a], keys[b]));
   }
 
   function headCell(column) {
@@ -56,7 +67,7 @@
       cell.setAttribute("aria-sort", state.descending ? "descending" : "ascending");
     }
     button.onclick = () => {
-      const descending = state.sortBy === column.name && !state.descending;
+      const descending = state.sortBy === column.name ? !state.descending : Boolean(column.sizes);
       update({ sortBy: column.name, descending, page: 0 });
       table.querySelector("th[aria-sort] button").focus();
     };
@@ -110,29 +121,44 @@
     Object.assign(state, changes);
     const visible = columns();
     const rows = matchingRows();
-    const start = state.page * PAGE_ROWS;
-    const page = rows.slice(start, start + PAGE_ROWS);
+    const whole = state.all || (state.printing && rows.length <= PRINTED_ROWS);
+    const start = whole ? 0 : state.page * PAGE_ROWS;
+    const page = whole ? rows : rows.slice(start, start + PAGE_ROWS);
     table.tHead.replaceChildren(element("tr", {}, ...visible.map(headCell)));
-    table.tBodies[0].replaceChildren(...page.map((row) => areaRow(row, visible)));
-    const [first, last, all] = [start + 1, start + page.length, rows.length].map((n) => n.toLocaleString("en"));
-    byId("count").textContent = rows.length ? `Areas ${first} to ${last} of ${all}` : "No area matches";
+    table.tBodies[0].replaceChildren();
+    for (const row of page) table.tBodies[0].append(areaRow(row, visible));
+    const count = (n) => n.toLocaleString("en");
+    const range = `Areas ${count(start + 1)} to ${count(start + page.length)} of ${count(rows.length)}`;
+    byId("count").textContent = rows.length ? range : "No area matches";
+    const chosen = rows.length < ids.length ? `, chosen from ${count(ids.length)}` : "";
+    const extent = element("span", { className: "printed", textContent: `${byId("count").textContent}${chosen}.` });
+    byId("shown").replaceChildren(`${byId("shown").dataset.choice}: ${chosenMethod().label}`, extent);
     byId("previous").disabled = state.page === 0;
     byId("next").disabled = start + PAGE_ROWS >= rows.length;
-    byId("previous").hidden = byId("next").hidden = rows.length <= PAGE_ROWS;
+    byId("previous").hidden = byId("next").hidden = byId("cut").hidden = page.length === rows.length;
+    byId("all").hidden = rows.length <= PAGE_ROWS;
+    byId("all").textContent = state.all ? `Show ${PAGE_ROWS} at a time` : "Show all";
   }
 
-  methods.forEach((method, index) => byId("method").add(new Option(method.label, index)));
+  methods.forEach(({ label }, index) => byId("method").add(new Option(label, index)));
   byId("method").value = shown;
-  byId("method").onchange = () => update({});
+  byId("method").onchange = () => update(byId("flagged")?.checked ? { page: 0 } : {});
   byId("filter").oninput = () => update({ page: 0 });
-  if (flags) byId("flagged").onchange = () => update({ page: 0 });
+  byId("flagged")?.addEventListener("change", () => update({ page: 0 }));
+  byId("all").onclick = () => update({ all: !state.all, page: 0 });
+  // Some browsers restore the controls after this script has run.
+  addEventListener("pageshow", () => update({}));
+  addEventListener("beforeprint", () => update({ printing: true }));
+  addEventListener("afterprint", () => update({ printing: false }));
   byId("previous").onclick = () => update({ page: state.page - 1 });
   byId("next").onclick = () => update({ page: state.page + 1 });
   for (const controls of document.querySelectorAll(".controls")) controls.hidden = false;
   update({});
 
-  // A figure is stored once, in its image; its link borrows the address.
+  // A figure is stored once, in its image; its link and its fixed axis borrow the address.
   for (const figure of document.querySelectorAll("figure")) {
-    Object.assign(figure.querySelector("a[download]"), { href: figure.querySelector("img").src, hidden: false });
+    const address = figure.querySelector("img").src;
+    Object.assign(figure.querySelector("a[download]"), { href: address, hidden: false });
+    for (const axis of figure.querySelectorAll(".axis")) axis.style.backgroundImage = `url("${address}")`;
   }
 })();

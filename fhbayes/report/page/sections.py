@@ -4,17 +4,27 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from importlib.resources import files
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from fhbayes.arrays import Array
 from fhbayes.comparison import Comparison, Sensitivity
-from fhbayes.comparison.sensitivities.changes import BEYOND_NOISE, BORDERLINE, NOISE_OF, UNCHANGED
+from fhbayes.comparison.sensitivities.changes import (
+    BEYOND_NOISE,
+    BORDERLINE,
+    NOISE_OF,
+    UNCHANGED,
+    change_size,
+)
 from fhbayes.comparison.sensitivities.pairs import CLEAR_GAIN
-from fhbayes.comparison.sensitivities.verdict import listing
+from fhbayes.comparison.sensitivities.verdict import listing, recommended
 from fhbayes.data import Data
+from fhbayes.data.ids import labels_of
 from fhbayes.errors import DataError, Unavailable, area_name
 from fhbayes.model import sampling_of
 from fhbayes.model.structures import INDEPENDENT, structure_name
@@ -23,6 +33,7 @@ from fhbayes.publishing import diagnose, diagnose_units
 from fhbayes.report import outlines, style
 from fhbayes.report.numbers import decimals_of_estimates, format_numbers
 from fhbayes.report.outlines import flag_words
+from fhbayes.report.page.figures import repeats
 from fhbayes.report.page.recipe import benchmarks
 from fhbayes.report.plots import selection
 from fhbayes.results import Fit
@@ -44,7 +55,9 @@ def findings(analysis: Sensitivity, audit: Audit | None) -> dict[str, str]:
 
 def summary(analysis: Sensitivity) -> list[Block]:
     """Sum up the methods, and the changes between them."""
-    return [*outlines.method_blocks(analysis.comparison), *outlines.change_blocks(analysis)]
+    groups = selection.same_results(analysis.fits)
+    methods = outlines.method_blocks(analysis.comparison, list(groups))
+    return [*methods, " ".join(repeats(groups)), *outlines.change_blocks(analysis)]
 
 
 def parameters(comparison: Comparison) -> list[Block]:
@@ -63,8 +76,9 @@ def table_note(analysis: Sensitivity) -> str:
     if not analysis.family_pairs:
         return ""
     return (
-        "The columns from shift on hold the largest change over the families. Within shift noise "
-        "and length noise, a change may be Monte Carlo noise alone."
+        "The flags and the columns from shift on are the same under every method: they hold the "
+        "largest change from normal effects to another family. Within shift noise and length "
+        "noise, a change may be Monte Carlo noise alone."
     )
 
 
@@ -94,11 +108,12 @@ def diagnostics(analysis: Sensitivity) -> list[Block]:
         if structure_name(fit.model.structure or INDEPENDENT) not in seen:
             checked[label] = fit
     for label, fit in checked.items():
-        blocks += [Heading(f"Checks of the model ({label})"), *_checks(fit)]
+        blocks += [Heading(f"Checks of the model ({label})"), *checks(fit)]
     return blocks
 
 
-def _checks(fit: Fit) -> list[Block]:
+def checks(fit: Fit) -> list[Block]:
+    """Show the checks of one fit's model, or say why there are none."""
     try:
         blocks = list(outlines.outline(diagnose(fit)).blocks)
         with suppress(Unavailable):
@@ -182,46 +197,71 @@ def _analysis(analysis: Sensitivity) -> str:
 
 
 def table_data(analysis: Sensitivity) -> dict[str, Any]:
-    """Return the ids, and the columns of the direct estimates, each method and the changes."""
-    fits = dict(analysis.fits)
-    pairs = analysis.family_pairs
-    shown = pairs[0].reference if pairs else selection.lead_fit(analysis)[0]
-    decimals = decimals_of_estimates(fits[shown].se)
+    """Return what the table of areas shows: the direct estimates, each method and the changes.
+
+    It opens on the method that the verdict recommends. Methods with the same results are one.
+    """
+    fits, pairs = analysis.fits, analysis.family_pairs
+    (shown, fit), advised = selection.reported_fit(analysis), recommended(analysis)
+    decimals = decimals_of_estimates(fit.se)
     by_method = dict.fromkeys(("estimate", "se", "lower", "upper"), decimals) | {"cv": 3}
+    groups, looks = selection.same_results(fits), style.looks(fits)
     methods = [
         {
-            "label": label + ("" if fits[label].converged else " (not converged)"),
-            "colour": look.color,
-            "columns": _columns(fits[label].areas, by_method),
+            "label": " = ".join(labels)
+            + " (not converged)" * (not fits[first].converged)
+            + " (recommended)" * (advised in labels),
+            "colour": looks[first].color,
+            "columns": number_columns(fits[first].areas, by_method),
         }
-        for label, look in style.looks(fits).items()
+        for first, labels in groups.items()
     ]
-    return {
-        "ids": [area_name(area) for area in analysis.data.ids],
-        "direct": _columns(fits[shown].areas, {"direct": decimals, "direct_se": decimals}),
+    return area_keys(analysis.data) | {
+        "direct": number_columns(fit.areas, {"direct": decimals, "direct_se": decimals}),
         "methods": methods,
         "flags": _flags(analysis.areas) if pairs else None,
         "changes": _changes(analysis.areas) if pairs else [],
-        "shown": list(fits).index(shown),
+        "shown": next(j for j, labels in enumerate(groups.values()) if shown in labels),
     }
 
 
+def area_keys(data: Data) -> dict[str, Any]:
+    """Return the ids and any names, for the table of areas."""
+    names = labels_of(data)
+    return {"ids": list(map(area_name, data.ids)), "names": None if names is None else list(names)}
+
+
+def text_column(name: str, values: Iterable[str], sizes: Any = None) -> dict[str, Any]:
+    """Return a column of words. With `sizes` it sorts by those, from the largest."""
+    column = {"name": name, "values": list(values), "decimals": None}
+    return column if sizes is None else column | {"sizes": _cells(np.asarray(sizes, float), 4)}
+
+
+def number_columns(table: pd.DataFrame, decimals: dict[str, int]) -> list[dict[str, Any]]:
+    """Return the columns that `decimals` names, rounded."""
+    return [
+        {"name": k.replace("_", " "), "values": _cells(table[k].to_numpy(float), n), "decimals": n}
+        for k, n in decimals.items()
+    ]
+
+
+def _cells(values: Array, decimals: int) -> list[float | None]:
+    return [value if math.isfinite(value) else None for value in values.round(decimals).tolist()]
+
+
 def _flags(areas: pd.DataFrame) -> dict[str, Any]:
-    return {"name": "flag", "values": flag_words(areas), "decimals": None}
+    gravity = areas[["sensitive", "outlying", "borderline"]].to_numpy() @ [4, 2, 1]
+    size = change_size(areas).fillna(0).rank(pct=True).to_numpy() / 2
+    # Every sensitive area comes first, in the order of its change, whatever its other flags.
+    return text_column("flag", flag_words(areas), np.minimum(gravity, 4) + size)
 
 
 def _changes(areas: pd.DataFrame) -> list[dict[str, Any]]:
     decimals = dict.fromkeys([*UNCHANGED, *NOISE_OF.values()], 2)
     decimals |= {name: 0 for name in ("rank", "rank_lower", "rank_upper") if name in areas}
-    return _columns(areas, decimals)
-
-
-def _columns(table: pd.DataFrame, decimals: dict[str, int]) -> list[dict[str, Any]]:
-    columns = []
-    for name, places in decimals.items():
-        values = table[name].to_numpy(float).round(places)
-        cells = [value if math.isfinite(value) else None for value in values.tolist()]
-        columns.append({"name": name.replace("_", " "), "values": cells, "decimals": places})
+    columns = number_columns(areas, decimals)
+    for column, (name, same) in zip(columns, UNCHANGED.items(), strict=False):
+        column["sizes"] = _cells(abs(areas[name].to_numpy(float) - same), 4)
     return columns
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Iterable
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from fhbayes.report.display import blocks_html
 from fhbayes.report.page import figures, sections
 from fhbayes.report.page.recipe import python_recipe
 from fhbayes.report.page.sections import cited, table_data
-from fhbayes.report.plots.selection import choose_fits
+from fhbayes.report.plots.selection import choose_fits, reported_fit
 from fhbayes.results import Fit
 from fhbayes.studies import Audit, auditing
 
@@ -80,14 +81,16 @@ def write_html(
     with progress("Writing the report"):
         maps = []
         if geojson is not None:
-            maps = [figures.draw(result, "map", figures.MAP, geojson=geojson, key=key)]
+            label = reported_fit(result)[0]
+            words = figures.MAP[0], figures.MAP[1].format(label)
+            maps = [figures.draw(result, "map", words, geojson=geojson, key=key, method=label)]
         plots = dict(figures.PLOTS)
         if result is comparison:
             del plots["ranks"]
         checks = figures.draw_all(result, figures.UNIT_PLOTS)
         methods = sections.methods(analysis)
         audit_blocks = list(outlines.outline(audit).blocks) if audit else []
-        page = _template().render(
+        page = template("report.html").render(
             title=title or sections.title(result),
             subtitle=outlines.describe_data(analysis.data, comparison.level),
             cautions=outlines.cautions(comparison),
@@ -105,7 +108,7 @@ def write_html(
             references=cited(html.unescape(blocks_html(methods))),
             command=command or python_recipe(result, path.name, audit),
             version=version("fhbayes"),
-            libraries=_libraries(comparison),
+            libraries=libraries(comparison.fits.values()),
         )
     files.write_text(path, page)
     return path
@@ -129,7 +132,8 @@ def audit_methods(comparison: Comparison) -> Audit:
     return auditing.audit(data, methods, level=comparison.level, rng=comparison.seed)
 
 
-def _template() -> jinja2.Template:
+def template(name: str) -> jinja2.Template:
+    """Load one of the pages in this folder."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -137,10 +141,11 @@ def _template() -> jinja2.Template:
     )
     environment.filters["blocks"] = lambda blocks: Markup(blocks_html(blocks))
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    return environment.get_template("report.html")
+    return environment.get_template(name)
 
 
-def _libraries(comparison: Comparison) -> str:
-    sampled = any(map(is_posterior, comparison.fits.values()))
+def libraries(fits: Iterable[Fit]) -> str:
+    """List the versions on which the numbers of these fits depend."""
+    sampled = any(map(is_posterior, fits))
     names = ["numpy", "scipy", *(["pymc", "nutpie"] if sampled else [])]
     return "".join(f", {name} {version(name)}" for name in names)

@@ -58,6 +58,8 @@ def plot_map(
     limits : (float, float), optional
         The ends of the scale of colours, so that several maps can share one.
     """
+    if geojson is None:
+        raise DataError("A map needs a GeoJSON file of the areas' outlines. Give it as geojson.")
     name, table = _table(result, method)
     if (periods := relations_of(result.data).period) is not None:
         time = table.index[periods.argmax()][1] if time is None else time

@@ -20,6 +20,15 @@ LONGEST_ID = 22
 """Longer ids are cut short."""
 
 _MOST_LABELS = 80
+_OFFSETS = np.array(
+    [
+        (side * reach * np.cos(angle), reach * np.sin(angle))
+        for reach in (11, 20, 32, 48)
+        for angle in np.radians([0, 35, -35, 70, -70])
+        for side in (1, -1)
+    ]
+)
+"""Where a point's name may start, in points from it."""
 
 
 def side_by_side(
@@ -86,27 +95,45 @@ def label_slots(ax: Axes, names: list[str]) -> None:
 
 
 def name_points(ax: Axes, x: Array, y: Array, ids: Iterable[Any], *, left: bool = False) -> None:
-    """Write ids beside their points, in the order given; skip one that would cover another."""
+    """Write ids near their points, in the order given, each tied to its own by a line.
+
+    A name goes where it covers no other name and the fewest points; with no room, it is left out.
+    """
     ax.autoscale_view()
-    spots = (ax.transScale + ax.transLimits).transform(np.column_stack([x, y]))
-    named: list[Array] = []
-    for area, point, spot in zip(ids, zip(x, y, strict=True), spots, strict=True):
+    size = np.array([_width_in_points(ax), 72 * ax.bbox.height / ax.figure.dpi])
+    place = (ax.transScale + ax.transLimits).transform
+    dots = [np.asarray(line.get_xydata()) for line in ax.lines if line.get_marker() != "None"]
+    points = np.column_stack([x, y])
+    drawn, taken = size * place(np.vstack([points, *dots])), np.empty((0, 2))
+    offsets = _OFFSETS[_OFFSETS[:, 0] < 0] if left else _OFFSETS
+    for area, point, spot in zip(ids, points, drawn, strict=False):
         text = style.plain(area, LONGEST_ID)
-        reach = (0.04 + 0.016 * len(text), 0.045)
-        if not np.isfinite(spot).all() or any((abs(spot - s) < reach).all() for s in named):
+        half = style.SMALL_FONT_SIZE * np.array([0.3 * len(text), 0.6])
+        centres = spot + offsets + np.sign(offsets) * [half[0], 0]
+        lines = spot + offsets[:, None] * np.linspace(0.3, 1, 12)[:, None]
+        inside = ((centres >= half) & (centres + half <= size)).all(axis=1)
+        free = ~(abs(centres[:, None] - taken) < half + 1).all(axis=2).any(axis=1)
+        if not (np.isfinite(spot).all() and free.any()):
             continue
-        named.append(spot)
-        to_left = left or spot[0] > 0.6
+        covered = (abs(centres[:, None] - drawn) < half + 3).all(axis=2).sum(axis=1)
+        crosses = (abs(lines[:, :, None] - taken) < 2).all(axis=3).any(axis=(1, 2))
+        cost = 100 * ~inside + 5 * crosses + 3 * np.log1p(covered) + np.hypot(*offsets.T) / 25
+        best = np.where(free, cost, np.inf).argmin()
+        box = np.mgrid[-half[0] : half[0] : 3, -half[1] : half[1] : 4j].reshape(2, -1).T
+        taken = np.vstack([taken, centres[best] + box, lines[best]])
+        to_left = offsets[best, 0] < 0
+        tie = {"arrowstyle": "-", "lw": 0.5, "color": style.INK, "shrinkA": 0, "shrinkB": 1.5}
         ax.annotate(
             text,
-            point,
-            xytext=(-5 if to_left else 5, 0),
+            tuple(point),
+            xytext=tuple(offsets[best]),
             textcoords="offset points",
             ha="right" if to_left else "left",
             va="center",
             fontsize=style.SMALL_FONT_SIZE,
             color=style.INK,
             bbox={"fc": "white", "ec": "none", "alpha": 0.75, "pad": 0.4},
+            arrowprops=tie | {"relpos": (float(to_left), 0.5)},
         )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
 from inspect import signature
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
@@ -12,9 +12,10 @@ import pandas as pd
 
 from fhbayes import report
 from fhbayes.arrays import Array
-from fhbayes.comparison import Comparison, Sensitivity
+from fhbayes.comparison import Comparison, Sensitivity, analysis_of
 from fhbayes.comparison import fit as fit_method
 from fhbayes.comparison.presets import method_label
+from fhbayes.comparison.sensitivities.verdict import recommended
 from fhbayes.data import Data
 from fhbayes.data.ids import id_text
 from fhbayes.errors import DataError, area_name, name_areas
@@ -26,6 +27,9 @@ if TYPE_CHECKING:
 
 
 Plot = TypeVar("Plot", bound=Callable[..., Any])
+
+_TIE = 1e-6
+"""Results that differ by fewer standard errors than this are the same."""
 
 _result_types: dict[str, tuple[type, ...]] = {}
 
@@ -110,6 +114,27 @@ def distinct_estimates(fits: dict[str, Fit], by: float = 0.0) -> dict[str, Fit]:
         ):
             kept[label] = fit
     return kept
+
+
+def same_results(fits: Mapping[str, Fit]) -> dict[str, list[str]]:
+    """Group the fits whose estimates, errors and intervals agree, under the first of each group."""
+    groups: dict[str, list[str]] = {}
+    for label, fit in fits.items():
+        twins = (other for other in groups if _agree(fit, fits[other]))
+        groups.setdefault(next(twins, label), []).append(label)
+    return groups
+
+
+def _agree(one: Fit, other: Fit) -> bool:
+    a, b = (np.array([x.estimate, x.se, x.lower, x.upper]) for x in (one, other))
+    with np.errstate(invalid="ignore"):
+        close = (a == b) | (abs(a - b) <= _TIE * one.se) | (np.isnan(a) & np.isnan(b))
+    return one.converged == other.converged and bool(close.all())
+
+
+def reported_fit(result: Result) -> tuple[str, Fit]:
+    """Return the label and the fit that the verdict recommends, or else the `lead_fit`."""
+    return lead_fit(result, None if isinstance(result, Fit) else recommended(analysis_of(result)))
 
 
 def is_direct(fit: Fit) -> bool:

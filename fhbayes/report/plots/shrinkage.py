@@ -49,7 +49,7 @@ def plot_shrinkage(result: Result, *, ax: Axes | None = None, methods: Labels = 
         ax.plot(*lines.reshape(-1, 2).T, "o", color=style.BLUE, ms=2.4, mew=0, alpha=alpha)
     ax.plot(stops, paths[furthest].T, "o-", color=style.VERMILION, lw=1.2, ms=3.2, mew=0)
     named = shown_ids(data)[data.sampled][furthest]
-    room = 0.05 + 0.022 * min(max(len(str(area)) for area in named), LONGEST_ID)
+    room = 0.09 + 0.028 * min(max(len(str(area)) for area in named), LONGEST_ID)
     ax.set_xlim(-room * stops[-1], 1.08 * stops[-1])
     name_points(ax, np.zeros(len(named)), paths[furthest, 0], named, left=True)
     label_slots(ax, ["direct", *(selection.legend_label(*item) for item in fits.items())])
