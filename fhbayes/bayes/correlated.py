@@ -234,8 +234,8 @@ class Problem:
         weights, (means, variances, B) = lattice.weights, lattice.summaries.swapaxes(0, 1)
         n, summary = len(self.data.ids), np.empty((4, means.shape[1]))
         for part in chunks(means.shape[1], len(weights)):
-            own = means[None, :, part], variances[None, :, part]
-            summary[:, part] = summarise_mixture(weights[None], *own, level)[:, 0]
+            moments = means[None, :, part], variances[None, :, part]
+            summary[:, part] = summarise_mixture(weights[None], *moments, level)[:, 0]
         areas, beta = np.split(summary, [n], axis=1)
         table = np.vstack([self.located(areas.copy()), weights @ B[:, :n]])
         table[1] = areas[1] * (self.data.D != 0)

@@ -63,6 +63,13 @@ def period_steps(periods: pd.Series, column: str) -> Array:
             "spreadsheet's numbers for dates, write dates like 2019-06-30, or number them 1, 2, 3.",
             DataWarning,
         )
+    elif len(steps) > 3 and 2 * (gaps := np.diff(np.sort(steps))).max() > steps.max() + 10:
+        ordered = np.asarray(labels)[np.argsort(steps)][gaps.argmax() :]
+        warn(
+            f"In column {column!r}, the periods {str(ordered[0])!r} and {str(ordered[1])!r} lie "
+            f"{gaps.max()} steps apart, with none between. Check that neither is mistyped.",
+            DataWarning,
+        )
     return steps[codes]
 
 

@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from fhbayes.arrays import Array, read_only
+from fhbayes.data.ids import in_period
 from fhbayes.data.neighbours import read_neighbours
 from fhbayes.data.periods import period_steps
 from fhbayes.errors import DataError
@@ -258,3 +259,13 @@ def _lags(given: float | Sequence[float] | None, time: str | None) -> tuple[floa
     if time is None:
         raise DataError("error_correlation is between periods. Name their column as time.")
     return tuple(np.trim_zeros(lags, "b").tolist())
+
+
+def one_period(data: Any, time: object = None) -> tuple[Array, object]:
+    """Mark the rows of a period, by default the last, and name it. Without periods, mark all."""
+    if (periods := relations_of(data).period) is None:
+        if time is not None:
+            raise DataError("These data are no panel, so leave time out.")
+        return np.ones(len(data.ids), bool), None
+    time = data.ids[periods.argmax()][1] if time is None else time
+    return in_period(data.ids, time), time

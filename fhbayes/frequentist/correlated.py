@@ -38,8 +38,8 @@ _ESTIMATORS = ("reml", "ml", "am-ll", "ar-ll", "mix")
 _MSES = ("taylor", "blup", "cox", *BOOTSTRAP_MSES)
 _WALD = "Wald, with variances on a shifted log scale"
 _PROFILE = "profile of the residual likelihood"
-_MOST_PROFILED = 300
-"""With more sampled areas a profile is slow, and the likelihood near enough to a parabola."""
+_MOST_PROFILED = 300, 2000
+"""With more sampled areas or rows a profile is slow, and the likelihood near enough to a parabola."""
 
 MOST_REFITTED = 1000
 """With more sampled areas, and known variances, a resample is refitted by one step of scoring."""
@@ -68,7 +68,7 @@ class CorrelatedEngine(Engine):
         self.design, self.y = Correlated(moderated(self.data), structure), batch.y
         self.residuals = self.design.residuals(batch.y)
         key = (Correlated, structure, self.estimator)
-        values, self.fell_back, failures = remember(
+        values, self.fell_back, failures, self.rivals = remember(
             batch.cache, key, lambda: self._solve(self.residuals)
         )
         self.fitted, self.failures = _Fitted(values), Failures(failures)
@@ -78,13 +78,17 @@ class CorrelatedEngine(Engine):
 
     def _solve(
         self, y: Array, D: Array | None = None, tolerance: float = EXACT
-    ) -> tuple[Array, Array, Failures]:
-        """Return each row's parameters, whether MIX left REML there, and the failures."""
-        failures, is_mix = Failures(), isinstance(self.estimator, Mix)
+    ) -> tuple[Array, Array, Failures, Array]:
+        """Return each row's parameters, whether MIX left REML, the failures, and rival maxima.
+
+        The last are those of the first row.
+        """
+        failures, is_mix, rivals = Failures(), isinstance(self.estimator, Mix), []
 
         def maximise(likelihood: Estimator, rows: Array) -> Array:
             surface = _surface(self.design, likelihood, y[rows], D if D is None else D[rows])
-            found, ended = surface.maximise(tolerance)
+            found, ended, others = surface.maximise(tolerance)
+            rivals.extend([others] * int(rows[0] == 0))
             reason = (
                 f"The search for the maximum of {likelihood.name} did not converge. The data may "
                 "not tell the parameters apart; use a simpler structure."
@@ -96,7 +100,7 @@ class CorrelatedEngine(Engine):
         if (rows := np.flatnonzero(fell_back := (values[:, 0] == 0) & is_mix)).size:
             with failures.recording(*rows.tolist()):
                 values[rows] = maximise(ESTIMATORS["am-ll"], rows)
-        return values, fell_back, failures
+        return values, fell_back, failures, rivals[-1]
 
     def _laws(self, fitted: _Fitted, y: Array) -> Iterator[tuple[slice, Marginal]]:
         for rows in self.design.chunks(len(y)):
@@ -213,7 +217,7 @@ class CorrelatedEngine(Engine):
         """Return the parameters of resamples, and their predictions and g1."""
         design, residuals = self.design, self.design.residuals(y)
         if D is not None or len(design.D) <= MOST_REFITTED:
-            values, _, failures = self._solve(residuals, D, ROUGH)
+            values, _, failures, _ = self._solve(residuals, D, ROUGH)
             if failures:
                 raise DataError(f"A bootstrap refit failed. {failures[min(failures)]}")
             found = _Fitted(values, D)
@@ -256,15 +260,17 @@ class CorrelatedEngine(Engine):
             )
             warn(
                 f"In the {name} fit with {structure_name(design.structure)} effects, "
-                f"{'' if j else 'the '}{notes[-1]}, on the boundary, where the closed forms of the MSE are less "
-                "reliable. Compare it with the Bayesian fit, or with a simpler structure.",
+                f"{'' if j else 'the '}{notes[-1]}, on the boundary, where the closed forms of "
+                "the MSE are less reliable. Compare it with the Bayesian fit, or with a simpler "
+                "structure.",
                 BoundaryWarning,
             )
+        notes += self._warn_of_rivals()
         diagnostics = {
             "estimator": name,
             "boundary": bool(values[0] == 0),
             "branch": "am-ll" if self.fell_back[0] else name.replace("mix", "reml"),
-            "effect_variance_interval": _PROFILE if len(design.D) <= _MOST_PROFILED else _WALD,
+            "effect_variance_interval": _PROFILE if _is_profiled(design) else _WALD,
             "notes": notes,
         }
         to_beta = self.data.design.basis.to_beta
@@ -280,21 +286,50 @@ class CorrelatedEngine(Engine):
                 "structure.",
                 DataWarning,
             )
-        return law.shrinkage()[0], partial(_parameter_table, rows, law, level), diagnostics
+        table = partial(_parameter_table, rows, law, self.rivals, level)
+        return law.shrinkage()[0], table, diagnostics
+
+    def _warn_of_rivals(self) -> list[str]:
+        """Warn if another maximum is nearly as high and gives other estimates; return a note."""
+        if not len(self.rivals):
+            return []
+        y = np.broadcast_to(self.y[0], (len(self.rivals), self.y.shape[1]))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            se = np.sqrt(self._first.g1(self.weights) + self._first.g2(self.weights))
+            shifts = np.abs(self._predict(_Fitted(self.rivals), y)[0] - self.estimate[0]) / se
+        shifts = np.where(np.isfinite(shifts), shifts, 0.0).max(axis=1)
+        if shifts.max() < 0.5:
+            return []
+        named = zip(self.design.names, self.rivals[shifts.argmax()], strict=True)
+        warn(
+            f"The likelihood under {structure_name(self.design.structure)} effects has a second "
+            f"maximum that is nearly as high, at {', '.join(f'{k} = {x:.2g}' for k, x in named)}. "
+            f"Estimates there differ by up to {shifts.max():.1f} standard errors, which these "
+            "intervals do not allow for. Report the Bayesian fit, which weighs both."
+        )
+        return ["the likelihood has two maxima"]
 
 
-def _parameter_table(rows: dict[str, Any], law: Marginal, level: float) -> pd.DataFrame:
+def _is_profiled(design: Correlated) -> bool:
+    areas = design.data.ids[design.data.sampled].get_level_values(0)
+    return areas.nunique() <= _MOST_PROFILED[0] and len(areas) <= _MOST_PROFILED[1]
+
+
+def _parameter_table(
+    rows: dict[str, Any], law: Marginal, rivals: Array, level: float
+) -> pd.DataFrame:
     """Add the structure's parameters, with their intervals, to the rows of the coefficients."""
     design, values = law.design, law.values[0]
     point, se = design.point(values), np.sqrt(np.abs(np.diag(law.parameter_covariance)))
     se[se == 0] = np.inf  # The data say nothing of this parameter.
-    if len(design.D) <= _MOST_PROFILED:
+    if _is_profiled(design):
         ends = _surface(design, REML, law.y[..., 0]).profile_interval(point, level)
     else:
         ends = np.clip(normal_interval(point, se / design.slopes(point), level), *design.bounds.T)
     lower, upper = design.values(ends)
     upper[design.is_variance & (ends[1] == design.bounds[:, 1])] = np.inf
-    table = np.column_stack([values, se, np.minimum(lower, values), np.maximum(upper, values)])
+    lower, upper = np.min([lower, values, *rivals], 0), np.max([upper, values, *rivals], 0)
+    table = np.column_stack([values, se, lower, upper])
     return parameter_table(rows | dict(zip(design.names, table.tolist(), strict=True)))
 
 

@@ -80,24 +80,24 @@ class Surface:
             scores[:, 0] += 1 / law.values[:, :1]
         return scores
 
-    def maximise(self, tolerance: float = EXACT) -> tuple[Array, Array]:
-        """Return each row's parameters at the global maximum, and whether its search ended."""
-        design = self.design
-        x, ended = self._highest(*self._starts(), tolerance)
-        if (exits := self._exits(x))[0].size:
-            rows, found = np.unique(exits[0]), self._highest(*exits, tolerance)
-            x[rows], ended[rows] = found
-        point = self.point(x)
+    def maximise(self, tolerance: float = EXACT) -> tuple[Array, Array, Array]:
+        """Return each row's parameters at the global maximum, and whether its search ended.
+
+        The third array has the other maxima of the first row that a test at 5% would not reject.
+        """
+        design, (rows, starts) = self.design, self._starts()
+        found = [rows, *self.climb(starts, rows, tolerance=tolerance)]
+        rows, starts = self._exits(found[1][_highest(found[0], found[2])])
+        if rows.size:
+            more = [rows, *self.climb(starts, rows, tolerance=tolerance)]
+            found = [np.concatenate(both) for both in zip(found, more, strict=True)]
+        rows, x, heights, ended = found
+        point, best = self.point(x), _highest(rows, heights)
         # A parameter that has no effect gets the middle of its range.
         point[design.covariance.idle(design.values(point))] = 0.5
-        return design.values(point), ended
-
-    def _highest(self, rows: Array, starts: Array, tolerance: float) -> tuple[Array, Array]:
-        """Climb from all starts, and return each row's highest end and whether it is a maximum."""
-        x, heights, ended = self.climb(starts, rows, tolerance=tolerance)
-        order = np.lexsort([-heights, rows])
-        best = order[np.unique(rows[order], return_index=True)[1]]
-        return x[best], ended[best]
+        rival = (rows == 0) & ended & (heights > heights[best[0]] - chdtri(1, 0.05) / 2)
+        rival &= np.abs(point - point[best[0]]).max(axis=1) > 0.01
+        return design.values(point[best]), ended[best], design.values(point[rival])
 
     def _exits(self, x: Array) -> tuple[Array, Array]:
         """Return the rows and the coordinates from which a variance of 0 would rise after all.
@@ -262,6 +262,12 @@ class Surface:
         tolerances = {"xatol": 1e-5, "fatol": 2e-5}
         found = find_root(excess, brackets, args=(np.arange(2 * k),), tolerances=tolerances)
         return self.point(np.where(found.success, found.x, self.bounds.ravel()).reshape(2, k))
+
+
+def _highest(rows: Array, heights: Array) -> Array:
+    """Return the position of each row's greatest height."""
+    order = np.lexsort([-heights, rows])
+    return order[np.unique(rows[order], return_index=True)[1]]
 
 
 def _newton(hessians: Array, gradients: Array, fixed: Array) -> Array:

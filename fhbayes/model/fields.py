@@ -190,8 +190,7 @@ class Stack:
     @cached_property
     def constant(self) -> float:
         """The log determinant of `prior` where every ρ is 0."""
-        intrinsic = any(field.groups is not None for field in self.fields)
-        return float(self.prior({}).log_determinant[0]) if intrinsic else 0.0
+        return float(self.prior({}).log_determinant[0])
 
     def variances(self, values: Mapping[str, float]) -> Array:
         """Return the variance of each row's effect."""

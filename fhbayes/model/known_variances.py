@@ -52,10 +52,9 @@ class KnownVariances(Sampling):
         )
 
     def _describe_correlation(self) -> str:
-        lags = ", ".join(f"{value:g}" for value in self.data.relations.error_correlation)
-        return lags and (
-            f" An area's sampling errors have the correlations {lags} from lag 1 on, and 0 beyond."
-        )
+        values = enumerate(self.data.relations.error_correlation, start=1)
+        lags = ", ".join(f"{value:g} at lag {lag}" for lag, value in values)
+        return lags and f" An area's sampling errors have the correlation {lags}, and 0 beyond."
 
     def size(self) -> tuple[str, list[str]]:
         n_exact = int(np.sum(self.data.D == 0))

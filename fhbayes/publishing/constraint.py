@@ -48,6 +48,8 @@ class Constraint:
         Whether the ratio adjustment moves shares p in proportion to p(1 − p), to keep their range.
     whole : float
         The top of that range: 100 for percentages.
+    groups : str
+        What the regions are, in the plural.
     """
 
     regions: tuple[str, ...]
@@ -60,6 +62,7 @@ class Constraint:
     direct_variances: Array | None = None
     of_shares: bool = False
     whole: float = 1.0
+    groups: str = "regions"
 
     @classmethod
     def of(
@@ -80,9 +83,12 @@ class Constraint:
             raise DataError(f"Every weight in region {regions[np.argmin(sums)]!r} is 0.")
         w = w if mean is None else w / sums[region]
         internal = isinstance(target, str) and target == "direct"
+        groups = "regions"
+        if data.ids.nlevels > 1 and len(names) > len(set(labels)):
+            groups = "periods" if by is None else "pairs of a region and a period"
         if not internal:
             targets = _given_targets(target, data, regions, region)
-            return cls(regions, region, w, targets, adjustment, internal)
+            return cls(regions, region, w, targets, adjustment, internal, groups=groups)
         a = variances = None
         if (absent := ~data.sampled & (w > 0)).any():
             survey = sampling_of(data).survey()
@@ -92,7 +98,7 @@ class Constraint:
                 y = getattr(data, "linearised", np.asarray)(data.y)
                 variances = gapped * _design_variances(survey, y, region, a)
         targets = np.bincount(region, (w if a is None else a) * np.nan_to_num(data.direct))
-        return cls(regions, region, w, targets, adjustment, internal, a, variances)
+        return cls(regions, region, w, targets, adjustment, internal, a, variances, groups=groups)
 
     def aggregate(self, values: Array, areas: slice | None = None) -> Array:
         """Return Σ w_i·θ_i by region, (..., n_regions), for `values` of all or of some `areas`."""
@@ -160,7 +166,7 @@ class Constraint:
         """Say in a phrase what the estimates were benchmarked to."""
         kind = "direct estimate" if self.internal else "target"
         count = len(self.regions)
-        goal = f"the {kind}s of {count:,} regions" if count > 1 else f"the overall {kind}"
+        goal = f"the {kind}s of {count:,} {self.groups}" if count > 1 else f"the overall {kind}"
         scale = " for shares" * self.of_shares
         return f"benchmarked to {goal} by the {self.adjustment} adjustment{scale}"
 

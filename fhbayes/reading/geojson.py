@@ -73,7 +73,8 @@ def match_areas(features: list[Mapping[str, Any]], ids: pd.Index, key: str | Non
     if found[best] == 0:
         raise DataError(
             f"No feature of the GeoJSON has an id of the data, such as {str(ids[0])!r}, under "
-            f"{', '.join(matches)}. Name the property that holds the ids as the key."
+            f"{', '.join(matches)}. Give the data the column of these ids as area, or name the "
+            "property that holds the data's ids as the key."
         )
     if rivals := [name for name in tied if _disagree(matches[name], matches[best])]:
         own = {best, rivals[0]} == {"id", "properties.id"}

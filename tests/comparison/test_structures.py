@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fhbayes as fb
+from fhbayes.comparison.sensitivities.changes import Criteria, decision_table
 from tests.related import area_data, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::fhbayes.BoundaryWarning")
@@ -54,3 +55,22 @@ def test_the_default_analysis_and_audit_take_the_structures_that_the_data_allow(
     audit = fb.audit(data, effect_variances=[1], effects="normal", n_replicates=2, rng=1)
     assert "regions" in audit.methods
     assert "independent or regions" in audit.simulated
+
+
+def test_the_areas_of_a_panel_are_ranked_within_each_period():
+    comparison = fb.compare(area_data(table("rao-yu", 12)), ["rao-yu", "pb"], rng=1)
+    fit = comparison.fits["rao-yu"]
+    rows = decision_table(fit, Criteria(top=3))
+    expected = fit.areas["estimate"].groupby(level="time").rank(ascending=False)
+    assert rows["rank"].tolist() == expected.tolist()
+    assert_allclose(rows["share_top"].groupby(level="time").sum(), 3)
+    labels = comparison.plot("ranks", methods="pb").get_xticklabels()
+    assert {label.get_text()[-4:] for label in labels} == {"2014"}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::fhbayes.FHBayesWarning")
+def test_a_structure_is_not_credited_with_ignoring_the_errors_of_covariates():
+    data = area_data(table("sar").assign(v=0.2), covariate_variances={"x": "v"})
+    comparison = fb.compare(data, ["reml", "sar", "bayes-normal", "bayes-bym2"], rng=1)
+    assert fb.sensitivity(comparison).structure_pairs == [("reml", "sar")]

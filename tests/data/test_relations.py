@@ -153,3 +153,9 @@ def test_periods_keep_their_order_and_their_gaps(periods):
 def test_a_faulty_panel_is_refused(periods, options, message):
     with pytest.raises(fb.DataError, match=message):
         panel(periods, **options)
+
+
+def test_a_period_far_from_the_others_is_doubted():
+    table = TABLE.assign(id="a", t=[2010, 2011, 2012, 2103, 2014, 2015])
+    with pytest.warns(fb.DataWarning, match="'2015' and '2103' lie 88 steps apart"):
+        fb.AreaData(table, "y ~ 1", area="id", se="se", time="t")

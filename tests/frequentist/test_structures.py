@@ -21,7 +21,7 @@ def eblup(name, frame, estimator="reml", lags=None, **options):
     return fb.fit(area_data(frame, error_correlation=lags), method, rng=1)
 
 
-@pytest.mark.filterwarnings("ignore::fhbayes.DataWarning")
+@pytest.mark.filterwarnings("ignore::fhbayes.DataWarning", "ignore:.*second maximum")
 @pytest.mark.parametrize(
     ("file", "case"),
     [
@@ -70,6 +70,8 @@ def test_the_fit_is_the_dense_one_with_islands_gaps_and_unsampled_areas(name, la
     for step in 1e-5 * np.eye(len(dense.values)):
         ahead, behind = (dense.moved(x).log_likelihood(restricted) for x in (step, -step))
         assert abs(ahead - behind) < 1e-9
+    plain = dense.log_likelihood(False) - len(dense.y) * np.log(2 * np.pi) / 2
+    assert fb.diagnose(fit).measures["log_likelihood"] == pytest.approx(plain)
     mse = dense.mse(restricted)
     assert_allclose(fit.estimate, dense.estimate, 1e-9)
     assert_allclose(fit.mse, np.diag(mse), 1e-5)
@@ -107,7 +109,7 @@ def test_units_offset_and_row_order_do_not_matter(name, power, offset, seed):
     assert_allclose(after["se"] / unit, before["se"], 1e-5)
 
 
-@pytest.mark.filterwarnings("ignore::fhbayes.DataWarning")
+@pytest.mark.filterwarnings("ignore::fhbayes.DataWarning", "ignore:.*second maximum")
 @pytest.mark.parametrize("name", STRUCTURES)
 def test_data_without_effects_give_a_warning_and_the_regression(name):
     frame = table(name)
@@ -205,3 +207,11 @@ def test_a_transform_and_estimated_variances_go_with_a_structure():
 def test_a_structure_names_the_keyword_that_the_data_lack(method, keyword):
     with pytest.raises(fb.DataError, match=keyword):
         fb.fit(fb.datasets.load("milk"), method)
+
+
+def test_a_second_maximum_that_is_nearly_as_high_is_warned_of():
+    path, options = shared_path("data", "cps_state_poverty.csv"), {"area": "area", "se": "se"}
+    data = fb.AreaData(path, "y ~ C(time)", time="time", error_correlation=0.28, **options)
+    with pytest.warns(fb.FHBayesWarning, match="second maximum.*rho_time = 0.68"):
+        rho = fb.fit(data, "rao-yu").parameters.loc["rho_time"]
+    assert rho["estimate"] < -0.5 < 0.68 < rho["upper"]

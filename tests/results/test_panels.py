@@ -55,14 +55,14 @@ def test_a_posterior_change_is_that_of_the_draws():
 def test_larger_areas_are_weighted_means_in_each_period(fit):
     means, totals = fit.aggregate("region", "N"), fit.aggregate("region", "N", total=True)
     weights = (FRAME["N"] * (FRAME["region"] == 0) * (FRAME["time"] == 2012)).to_numpy()
-    assert_allclose(totals.loc[("0", 2012)], fit.linear_combination(weights).iloc[0])
-    assert_allclose(means.loc[("0", 2012)], fit.linear_combination(weights / weights.sum()).iloc[0])
+    assert_allclose(totals.loc[(0, 2012)], fit.linear_combination(weights).iloc[0])
+    assert_allclose(means.loc[(0, 2012)], fit.linear_combination(weights / weights.sum()).iloc[0])
     by_id = fit.aggregate(dict(zip(FRAME["area"], FRAME["region"], strict=True)), "N")
     pd.testing.assert_frame_equal(by_id, means)
     assert fit.aggregate("time", "N").index.nlevels == 1
 
 
-@pytest.mark.filterwarnings("ignore::fhbayes.BoundaryWarning")
+@pytest.mark.filterwarnings("ignore:.*(boundary|second maximum)")
 def test_each_period_is_benchmarked_by_itself():
     fit = fb.fit(area_data(WHOLE), "rao-yu", rng=1)
     sums = WHOLE.groupby(["region", "time"])["y"].sum()

@@ -113,11 +113,11 @@ def sensitivity(
                 f"A comparison is analysed as it was fitted, so leave out {', '.join(given)}. "
                 "To fit anew, give its .data."
             )
-        criteria.check(len(data.data.ids))
+        criteria.check(data.data.ids)
         comparison = data
     else:
         check_data(data)
-        criteria.check(len(data.ids))
+        criteria.check(data.ids)
         shared = {name: given.pop(name) for name in ("level", "rng") if name in given}
         comparison = compare(data, _methods(data, **given), **shared)
     result = Sensitivity(comparison, criteria, refit=True)

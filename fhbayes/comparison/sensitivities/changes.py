@@ -45,8 +45,9 @@ class Criteria:
     max_shift: float = 0.5
     max_length_change: float = 0.5
 
-    def check(self, n_areas: int) -> None:
-        """Refuse values that make no sense for so many areas."""
+    def check(self, ids: pd.Index) -> None:
+        """Refuse values that make no sense for these areas."""
+        n_areas = max(map(len, rivals(ids)))
         if self.threshold is not None and not (
             isinstance(self.threshold, Real) and np.isfinite(self.threshold)
         ):
@@ -70,6 +71,13 @@ class Criteria:
     def merit(self, values: Array) -> Array:
         """Turn values so that the first in rank is the greatest, and a missing one the least."""
         return np.where(np.isnan(values), -np.inf, -values if self.lowest else values)
+
+
+def rivals(ids: pd.Index) -> list[Array]:
+    """Return the rows that are ranked together: all of them, or in a panel those of each period."""
+    if ids.nlevels == 1:
+        return [np.arange(len(ids))]
+    return list(pd.Series(0, ids).groupby(level=1).indices.values())
 
 
 def measure(reference: Fit, fit: Fit) -> pd.DataFrame:
@@ -189,10 +197,12 @@ def _side(fit: Fit, noise: Noise, threshold: float) -> Array:
 def _lead(fit: Fit, noise: Noise, criteria: Criteria) -> Array:
     """Return each area's lead over the nearest one across the edge of the top, in their noise."""
     merit = criteria.merit(fit.estimate)
-    order = np.argsort(-merit, kind="stable")
-    inside, outside = np.split(order, [criteria.top or 0])
-    rival = np.full(len(merit), inside[-1])
-    rival[inside] = outside[0]
+    rival = np.arange(len(merit))
+    for rows in rivals(fit.data.ids):
+        order = rows[np.argsort(-merit[rows], kind="stable")]
+        inside, outside = np.split(order, [criteria.top or 0])
+        if len(outside):
+            rival[outside], rival[inside] = inside[-1], outside[0]
     with np.errstate(invalid="ignore"):
         lead = merit - merit[rival]
     # Estimates can tie, as all do when A is 0 and there is no covariate.
@@ -213,16 +223,18 @@ def decision_table(fit: Fit, criteria: Criteria) -> pd.DataFrame:
 
     The rank is that of the estimate. Its interval, `share_top` and `share_above` come from
     joint draws of all area means: 4,000, or fewer for very many areas. Tied values share the
-    better rank.
+    better rank. In a panel, each period is ranked by itself.
     """
     draws = fit.draws(_n_joint_draws(fit))
     ranks = np.empty(draws.shape, dtype=np.int32)
-    positions = np.arange(1, draws.shape[1] + 1, dtype=np.int32)
-    for rows in chunks(*draws.shape):
-        order = np.argsort(-criteria.merit(draws[rows]), axis=1)
-        np.put_along_axis(ranks[rows], order, positions, axis=1)
+    rank = pd.Series(criteria.merit(fit.estimate))
+    for own in rivals(fit.data.ids):
+        positions = np.arange(1, len(own) + 1, dtype=np.int32)
+        for rows in chunks(*draws.shape):
+            order = np.argsort(-criteria.merit(draws[rows][:, own]), axis=1)
+            np.put_along_axis(ranks[rows], own[order], positions, axis=1)
+        rank[own] = rank[own].rank(method="min", ascending=False)
     lower, upper = np.quantile(ranks, tail_probabilities(fit.level), axis=0, method="inverted_cdf")
-    rank = pd.Series(criteria.merit(fit.estimate)).rank(method="min", ascending=False)
     columns = {"rank": rank.to_numpy(int), "rank_lower": lower, "rank_upper": upper}
     table = pd.DataFrame(columns, fit.data.ids).astype(int)
     if criteria.top is not None:

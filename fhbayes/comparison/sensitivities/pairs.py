@@ -45,7 +45,12 @@ def structure_pairs(fits: Mapping[str, Fit]) -> list[Pair]:
 
     Posteriors come first, as for the families.
     """
-    keys = {label: _split(x.method, "structure")[1] for label, x in fits.items() if x.converged}
+    # A structure may have to take covariates for exact, and is then measured against its like.
+    keys = {
+        label: f"{_split(x.method, 'structure')[1]} {ignores_sampling(x.method, x.data)}"
+        for label, x in fits.items()
+        if x.converged
+    }
     related = [label for label in keys if getattr(fits[label].method, "structure", None)]
     pairs = _allowing_for_sampling(fits, _against_others(keys, related))
     return sorted(pairs, key=lambda pair: not is_posterior(fits[pair.method]))

@@ -19,6 +19,7 @@ from fhbayes.comparison.sensitivities.changes import (
 )
 from fhbayes.comparison.sensitivities.result import VARIED
 from fhbayes.data.ids import ids_of, shown_ids
+from fhbayes.data.relations import one_period
 from fhbayes.errors import DataError
 from fhbayes.report import style
 from fhbayes.report.plots import selection
@@ -98,6 +99,7 @@ def plot_ranks(
     areas: Any = None,
     top: int | None = None,
     lowest: bool | None = None,
+    time: object = None,
 ) -> Axes:
     """Draw each area's rank with its interval, the methods side by side.
 
@@ -113,6 +115,8 @@ def plot_ranks(
         Draw a line below this rank.
     lowest : bool, optional
         Give rank 1 to the lowest estimate. This and `top` default to those of the analysis.
+    time : optional
+        The period of a panel, unless `areas` are given. By default the last.
     """
     asked = result.criteria if isinstance(result, Sensitivity) else Criteria()
     criteria = Criteria(
@@ -125,7 +129,7 @@ def plot_ranks(
     if methods is None:
         fits = dict([selection.lead_fit(result)])
     ids = selection.first(fits).data.ids
-    criteria.check(len(ids))
+    criteria.check(ids)
     tables = {
         label: result.decision_table(label)
         if isinstance(result, Sensitivity) and criteria.lowest == asked.lowest
@@ -133,9 +137,10 @@ def plot_ranks(
         for label, fit in fits.items()
     }
     rank = next(iter(tables.values()))["rank"].to_numpy()
-    shown = np.arange(len(ids)) if areas is None else selection.area_positions(ids, areas)
+    ranked = np.flatnonzero(one_period(result.data, time)[0])
+    shown = ranked if areas is None else selection.area_positions(ids, areas)
     shown = shown[np.argsort(rank[shown], kind="stable")]
-    if areas is None and len(ids) > MOST_AREAS:
+    if areas is None and len(ranked) > MOST_AREAS:
         shown = shown[:_FIRST_RANKS]
 
     columns = ["rank", "rank_lower", "rank_upper"]
@@ -154,7 +159,7 @@ def plot_ranks(
         ticks = MaxNLocator(8, steps=[1, 2, 5, 10], integer=True).tick_values(1, last)
         ax.set_yticks([1, *(tick for tick in ticks if 1 < tick <= last)])
     ax.invert_yaxis()
-    ax.set_xlabel(f"{slots_label(len(shown), len(ids))}, in order of rank")
+    ax.set_xlabel(f"{slots_label(len(shown), len(ranked))}, in order of rank")
     end = "lowest" if criteria.lowest else "highest"
     ax.set_ylabel(f"Rank (1 is the {end}), with {100 * selection.first(fits).level:g}% interval")
     return ax

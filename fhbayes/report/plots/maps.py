@@ -14,8 +14,7 @@ from matplotlib.path import Path
 
 from fhbayes.arrays import Array
 from fhbayes.comparison import Sensitivity
-from fhbayes.data.ids import in_period
-from fhbayes.data.relations import relations_of
+from fhbayes.data.relations import one_period
 from fhbayes.errors import DataError, period_name
 from fhbayes.reading.geojson import match_areas, read_features, rings
 from fhbayes.report import style
@@ -61,12 +60,9 @@ def plot_map(
     if geojson is None:
         raise DataError("A map needs a GeoJSON file of the areas' outlines. Give it as geojson.")
     name, table = _table(result, method)
-    if (periods := relations_of(result.data).period) is not None:
-        time = table.index[periods.argmax()][1] if time is None else time
-        table = table[in_period(table.index, time)].droplevel(1)
-        name += f", {style.plain(period_name(time))}"
-    elif time is not None:
-        raise DataError("These data are no panel, so leave time out.")
+    rows, time = one_period(result.data, time)
+    if time is not None:
+        table, name = table[rows].droplevel(1), f"{name}, {style.plain(period_name(time))}"
     numeric = table.select_dtypes(["number", "bool"])
     if column not in numeric:
         raise DataError(f"There is no column {column!r}. Choose from: {', '.join(numeric)}.")
