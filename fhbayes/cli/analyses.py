@@ -196,8 +196,8 @@ def diagnose(
     """Check a model: residuals, outliers, goodness of fit and the gain in CV.
 
     It fits reml unless --methods names others, and writes residuals.csv, tests.csv and
-    measures.csv; for unit-level data unit_areas.csv; for an indicator transforms.csv and
-    covariates.csv; and with --against formulas.csv.
+    measures.csv; for unit-level data unit_areas.csv; for an indicator unit_transforms.csv and
+    unit_covariates.csv; and with --against formulas.csv.
     """
     import pandas as pd
 
@@ -225,8 +225,8 @@ def diagnose(
             units = fb.diagnose_units(fits[label])
             tables.setdefault("unit_areas", {})[label] = units.areas
             outlines.append(Outline(f"Unit-level diagnostics of {label}", units._outline().blocks))
-            tables.setdefault("transforms", {})[label] = units.transforms
-            tables.setdefault("covariates", {})[label] = units.covariates
+            tables.setdefault("unit_transforms", {})[label] = units.transforms
+            tables.setdefault("unit_covariates", {})[label] = units.covariates
     if formulas is not None:
         outlines.append(Outline("Formulas, by maximum likelihood", [formulas]))
     if out is not None:
