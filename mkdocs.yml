@@ -7,8 +7,9 @@ theme:
   name: readthedocs
   highlightjs: false # It would come from the network; Pygments colours the code instead.
   navigation_depth: 3
+  custom_dir: docs-theme
+hooks: [docs-theme/hooks.py]
 extra_css: [css/manual.css]
-exclude_docs: "*.py"
 
 validation:
   omitted_files: warn
@@ -69,6 +70,15 @@ nav:
       - how-to/extend.md
       - how-to/reproduce.md
       - The coverage study: explanation/coverage-study.md
+  - Notebooks:
+      - notebooks/1-milk.md
+      - notebooks/2-reml-is-zero.md
+      - notebooks/3-heavy-tails-and-skew.md
+      - notebooks/4-chen-li.md
+      - notebooks/5-audit-and-own-estimator.md
+      - notebooks/6-unit-level.md
+      - notebooks/7-survey-designs.md
+      - notebooks/9-spatial.md
   - Reference:
       - Frequentist methods: reference/methods.md
       - reference/robust-methods.md

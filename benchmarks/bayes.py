@@ -25,7 +25,7 @@ METHODS = {
     "skew-normal": fb.Bayes(fb.SkewNormal()),
     "normal, exact": fb.Bayes(exact=True),
 }
-TARGETS = {"Student-t": 15, "skew-normal": 30, "normal, exact": 1000}
+COMPARED = ("Student-t", "skew-normal", "normal, exact")
 COUNTIES = ROOT.parent / "shared" / "data" / "us_counties_2022.csv"
 
 
@@ -108,13 +108,13 @@ def counties() -> dict[str, Any]:
 
 def main() -> None:
     rows = []
-    for effects, target in TARGETS.items():
+    for effects in COMPARED:
         found = run_module("bayes", effects)
         peer = found["peer"]
         for label, ours in found["ours"].items():
             seconds = found["first"], found["batch"], ours["seconds"], peer["seconds"]
             rates = [f"{x['rate']:,.0f}" for x in (ours, peer)]
-            ratios = [f"{x:,.0f}×" for x in (ours["rate"] / peer["rate"], target)]
+            ratios = [f"{ours['rate'] / peer['rate']:,.0f}×"]
             divergences = f"{ours['divergences']:.0f} / {peer['divergences']:.0f}"
             rows.append([label, *map(duration, seconds), *rates, *ratios, divergences])
     header = [
@@ -128,7 +128,7 @@ def main() -> None:
     ]
     print_table(
         f"Refits at m = {M}, A = D (CPU time; ESS of the worst-mixing θ)",
-        [*header, "ratio", "target", "divergences, ours / textbook"],
+        [*header, "ratio", "divergences, ours / textbook"],
         rows,
     )
     if COUNTIES.exists():

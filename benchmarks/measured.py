@@ -68,8 +68,8 @@ def score(population: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
-def main(n_samples: int = 120) -> None:
-    """Print the table of docs/reference/measurement-error.md."""
+def main(n_samples: int = 60) -> None:
+    """Print the table of docs/benchmarks/related-effects.md."""
     warnings.simplefilter("ignore", fb.FHBayesWarning)
     populations: dict[str, Callable[[np.random.Generator], pd.DataFrame]] = {
         "Model, 30 areas, A = 1": partial(model, 30, 1.0),

@@ -107,7 +107,7 @@ def dense_fit(data: fb.AreaData, parts: Callable, start: list[float]) -> tuple[n
 
 
 def fit_time(make: Callable[[], fb.AreaData], method: object) -> float:
-    """Time a fit with its table of areas, on new data each time, so that nothing is kept from the last."""
+    """Time a fit with its table of areas, on new data each time, so that nothing is reused."""
     fresh = [make() for _ in range(8)]
     return best_time(lambda: fb.fit(fresh.pop(), method, rng=1).areas, budget=0, least=7)
 

@@ -39,7 +39,7 @@ _MSES = ("taylor", "blup", "cox", *BOOTSTRAP_MSES)
 _WALD = "Wald, with variances on a shifted log scale"
 _PROFILE = "profile of the residual likelihood"
 _MOST_PROFILED = 300, 2000
-"""With more sampled areas or rows a profile is slow, and the likelihood near enough to a parabola."""
+"""With more sampled areas or rows a profile is slow, and the likelihood nearly a parabola."""
 
 MOST_REFITTED = 1000
 """With more sampled areas, and known variances, a resample is refitted by one step of scoring."""

@@ -14,6 +14,8 @@ def test_it_is_committed_with_the_clean_outputs_of_one_run(path):
     code = [cell for cell in cells if cell["cell_type"] == "code"]
     assert [cell["execution_count"] for cell in code] == list(range(1, len(code) + 1))
 
+    assert "".join(cells[-1]["source"]).startswith("## Exercises")
+
     outputs = [output for cell in code for output in cell["outputs"]]
     assert "error" not in [output["output_type"] for output in outputs]
     assert any("image/png" in output.get("data", {}) for output in outputs)

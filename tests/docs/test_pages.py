@@ -28,8 +28,8 @@ def test_the_links_of_a_page_outside_the_site_lead_somewhere(page):
 
 
 def test_the_home_page_lists_the_notebooks():
-    listed = re.findall(r"`([\w-]+\.ipynb)`", read("docs/index.md"))
-    assert listed == [path.name for path in NOTEBOOKS]
+    listed = re.findall(r"notebooks/([\w-]+)\.md", read("docs/index.md"))
+    assert listed == [path.stem for path in NOTEBOOKS]
 
 
 def test_the_references_include_all_that_a_report_can_cite():
