@@ -61,6 +61,7 @@ nav:
       - how-to/audit.md
       - how-to/plots.md
       - how-to/publish.md
+      - how-to/release.md
   - Bayesian models:
       - how-to/priors.md
       - how-to/compare-models.md

@@ -242,6 +242,7 @@ def test_a_scenario_has_the_covariance_of_its_structure(structure, family, examp
         pytest.param("sensitivity --families laplace --n-resamples 40", marks=pytest.mark.slow),
         "diagnose",
         "publish --keep N",
+        pytest.param("release --method reml --weights N", marks=pytest.mark.thorough),
         "audit --methods direct,reml --n-replicates 4 --effect-variances 1",
     ],
     ids=lambda command: command.split()[0],

@@ -12,11 +12,17 @@ import typer
 
 import fhbayes as fb
 from fhbayes.cli.options import (
+    TARGET,
+    Adjustment,
+    CVLimits,
     DataOptions,
+    Decimals,
+    Keep,
     Level,
     Methods,
     Out,
     Seed,
+    Suppress,
     split_list,
     takes_data,
     text_option,
@@ -28,6 +34,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from fhbayes.comparison import Comparison, Sensitivity
+    from fhbayes.data import Data
 
 
 Title = Annotated[str | None, text_option("TEXT", "The title of the report.")]
@@ -38,6 +45,19 @@ GeoJSON = Annotated[Path | None, text_option("FILE", "The areas' outlines, for a
 GeoJSONKey = Annotated[
     str | None, text_option("PROPERTY", "Where --geojson has the ids; by default it is found.")
 ]
+
+
+def read_outlines(geojson: Path | None, key: str | None, data: Data) -> dict[str, Any] | None:
+    """Read --geojson, and check that it has the areas of the data."""
+    from fhbayes.reading.geojson import match_areas, read_features
+
+    if geojson is None:
+        if key:
+            raise DataError("--geojson-key needs --geojson, the file of outlines.")
+        return None
+    features = read_features(geojson)
+    match_areas(features, data.ids.unique(0), key)
+    return {"features": features}
 
 
 class Report:
@@ -54,19 +74,12 @@ class Report:
     ) -> None:
         if out is None and (title or geojson):
             raise DataError("--title and --geojson are for the report. Add --out FOLDER.")
-        if key and not geojson:
-            raise DataError("--geojson-key needs --geojson, the file of outlines.")
         check_output(out)
         self.data = source.load()
         self._out, self._audit = out, audit
         self._inputs = source.files + ([geojson] if geojson else [])
-        self._options: dict[str, Any] = {"title": title, "key": key}
-        if geojson:
-            from fhbayes.reading.geojson import match_areas, read_features
-
-            features = read_features(geojson)
-            match_areas(features, self.data.ids.unique(0), key)
-            self._options["geojson"] = {"features": features}
+        outlines = read_outlines(geojson, key, self.data)
+        self._options: dict[str, Any] = {"title": title, "key": key, "geojson": outlines}
 
     def deliver(
         self, result: Comparison | Sensitivity, tables: Mapping[str, pd.DataFrame] | None = None
@@ -238,7 +251,6 @@ def diagnose(
     show("\n\n".join(map(report.as_text, outlines)))
 
 
-_TARGET = "a number, 'direct', a column, or a file with the --by column and one of targets."
 _WRITERS = {"csv": "to_csv", "xlsx": "to_excel", "tex": "to_latex"}
 
 
@@ -247,19 +259,15 @@ def publish(
     source: DataOptions,
     methods: Methods = "reml",
     level: Level = 0.95,
-    total: Annotated[str | None, text_option("TARGET", f"Benchmark the sum to {_TARGET}")] = None,
+    total: Annotated[str | None, text_option("TARGET", f"Benchmark the sum to {TARGET}")] = None,
     mean: Annotated[str | None, text_option("TARGET", "Benchmark the mean instead.")] = None,
     weights: Annotated[str | None, text_option("COLUMN", "Weights in the sum or mean.")] = None,
     by: Annotated[str | None, text_option("COLUMN", "Regions that have a target each.")] = None,
-    adjustment: Annotated[
-        str | None, text_option("NAME", "ratio (the default), difference or variance.")
-    ] = None,
-    cv_limits: Annotated[
-        str, typer.Option(metavar="A,B", help="The largest CVs for 'reliable' and for 'caution'.")
-    ] = "0.166,0.333",
-    suppress: Annotated[bool, typer.Option("--suppress", help="Blank unreliable figures.")] = False,
-    keep: Annotated[str | None, text_option("COLUMNS", "Columns to carry into the table.")] = None,
-    decimals: Annotated[int | None, text_option("N", "Round the estimates.")] = None,
+    adjustment: Adjustment = None,
+    cv_limits: CVLimits = "0.166,0.333",
+    suppress: Suppress = False,
+    keep: Keep = None,
+    decimals: Decimals = None,
     title: Annotated[str | None, text_option("TEXT", "The table's title.")] = None,
     formats: Annotated[
         str, typer.Option(metavar="NAMES", help="Which of the three files to write.")
@@ -275,7 +283,7 @@ def publish(
     from fhbayes.outline import Outline
 
     check_output(out)
-    kinds, limits = split_list(formats) or [""], _limits(cv_limits)
+    kinds, limits = split_list(formats) or [""], read_limits(cv_limits)
     if not set(kinds) <= set(_WRITERS):
         raise DataError(f"--formats takes {', '.join(_WRITERS)}; got {formats!r}.")
     benchmarking: dict[str, Any] = {"total": total, "mean": mean, "weights": weights, "by": by}
@@ -283,7 +291,10 @@ def publish(
     source.check_area_weights(weights, has_target=bool(total or mean))
     comparison = fb.compare(data, split_list(methods), level=level, rng=seed)
     if adjustment is not None or any(value is not None for value in benchmarking.values()):
-        benchmarking |= {"total": _target(total, by, source), "mean": _target(mean, by, source)}
+        benchmarking |= {
+            "total": read_target(total, by, source),
+            "mean": read_target(mean, by, source),
+        }
         comparison = fb.benchmark(comparison, **benchmarking, adjustment=adjustment or "ratio")
     alone = len(comparison.fits) == 1 and not comparison.refused
     table = fb.publication_table(
@@ -297,8 +308,9 @@ def publish(
     if out is None:
         show(report.as_text(table))
         return
-    table = replace(table, notes=(*table.notes, f"Made by: {command_line(comparison.seed)}"))
     inputs = [*source.files, *(Path(word) for word in (total, mean) if word)]
+    made_by = f"Made by: {command_line(comparison.seed, inputs)}"
+    table = replace(table, notes=(*table.notes, made_by))
     with output_folder(out, inputs=inputs) as folder:
         for kind in kinds:
             getattr(table, _WRITERS[kind])(folder / f"publication.{kind}")
@@ -315,7 +327,7 @@ def indicators(
     ] = None,
     method: Annotated[str, typer.Option(metavar="NAME", help="One preset.")] = "reml",
     level: Level = 0.95,
-    keep: Annotated[str | None, text_option("COLUMNS", "Columns to carry into the table.")] = None,
+    keep: Keep = None,
     title: Annotated[str | None, text_option("TEXT", "The table's title.")] = None,
     seed: Seed = None,
     out: Out = None,
@@ -357,7 +369,8 @@ def indicators(
     show(report.as_text(Outline(title or "Indicators", blocks)))
 
 
-def _limits(text: str) -> tuple[float, float]:
+def read_limits(text: str) -> tuple[float, float]:
+    """Read the value of --cv-limits."""
     try:
         low, high = map(float, text.split(","))
     except ValueError:
@@ -365,7 +378,7 @@ def _limits(text: str) -> tuple[float, float]:
     return low, high
 
 
-def _target(text: str | None, by: str | None, source: DataOptions) -> Any:
+def read_target(text: str | None, by: str | None, source: DataOptions) -> Any:
     """Read the value of --total or --mean."""
     import pandas as pd
 

@@ -14,14 +14,14 @@ from typing import Annotated, Any
 import typer
 
 import fhbayes
-from fhbayes.cli import analyses, studies
+from fhbayes.cli import analyses, release, studies
 from fhbayes.cli.output import ARGUMENTS, PREFACE, show
 from fhbayes.errors import DataError, FHBayesWarning
 
 BAD_INPUT = 2
 COMMANDS = (
     *(studies.audit, analyses.compare, analyses.diagnose, analyses.indicators, analyses.publish),
-    *(studies.reproduce, analyses.sensitivity, studies.simulate),
+    *(release.release, studies.reproduce, analyses.sensitivity, studies.simulate),
 )
 
 

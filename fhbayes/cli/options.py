@@ -33,7 +33,22 @@ Seed = Annotated[
     int | None, typer.Option(metavar="N", min=0, help="The same seed gives the same numbers.")
 ]
 Out = Annotated[Path | None, text_option("FOLDER", "The folder to write the results to.")]
+Adjustment = Annotated[
+    str | None, text_option("NAME", "ratio (the default), difference or variance.")
+]
+CVLimits = Annotated[
+    str, typer.Option(metavar="A,B", help="The largest CVs for 'reliable' and for 'caution'.")
+]
+Suppress = Annotated[bool, typer.Option("--suppress", help="Blank unreliable figures.")]
+Keep = Annotated[str | None, text_option("COLUMNS", "Columns to carry into the table.")]
+Decimals = Annotated[int | None, text_option("N", "Round the estimates.")]
+TARGET = "a number, 'direct', a column, or a file with the --by column and one of targets."
 
+_REPEATED = (
+    *("formula", "indicator", "variance", "se", "moe", "lower", "upper", "cv_percent"),
+    *("n", "df", "transform", "sampling"),
+)
+"""The options that may differ between the indicators of one release."""
 _RELATIONS = ("region", "time", "error_correlation", "neighbours")
 _ERRORS = ("variance", "se", "moe", "moe_level", "lower", "upper", "ci_level", "cv_percent")
 _AREA_LEVEL = (*_ERRORS, "percent", "n", "df", "covariate_variances", *_RELATIONS)
@@ -269,7 +284,55 @@ class DataOptions:
 
 def takes_data(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the options of `DataOptions`; it gets them as its first argument."""
+    return _with_options(command, lambda values: DataOptions(**values))
+
+
+def takes_several(command: Callable[..., None]) -> Callable[..., None]:
+    """Do the same for a command whose first argument is a list, with one for each indicator."""
+
+    def sources(values: dict[str, Any]) -> list[DataOptions]:
+        count = max(len(values["formula"]), len(values["indicator"] or ()))
+        responses = {formula.partition("~")[0].strip() for formula in values["formula"]}
+        for name in _ERRORS if len(responses) > 1 else ():
+            if name in _REPEATED and len(values[name] or ()) == 1:
+                raise DataError(
+                    f"Each response has its own errors, but --{name.replace('_', '-')} is given "
+                    "once. Give it once for each --formula."
+                )
+        each = for_each({name: values[name] for name in _REPEATED}, count)
+        return [DataOptions(**values | own) for own in each]
+
+    return _with_options(command, sources, _REPEATED)
+
+
+def for_each(options: dict[str, list[str] | None], count: int) -> list[dict[str, Any]]:
+    """Deal repeated options out to `count` indicators. Among several, "none" leaves one out.
+
+    Examples
+    --------
+    >>> for_each({"se": ["a"], "transform": ["log", "none"]}, 2)
+    [{'se': 'a', 'transform': 'log'}, {'se': 'a', 'transform': None}]
+    """
+    dealt: list[dict[str, Any]] = [{} for _ in range(count)]
+    for name, given in options.items():
+        if given and len(given) not in (1, count):
+            raise DataError(
+                f"--{name.replace('_', '-')} is given {len(given)} times, for {count} "
+                "indicator(s). Give it once for all, or once for each --formula or --indicator."
+            )
+        for j, own in enumerate(dealt):
+            value = given[j % len(given)] if given else None
+            own[name] = None if value == "none" and len(given or ()) > 1 else value
+    return dealt
+
+
+def _with_options(
+    command: Callable[..., None], build: Callable[[Any], Any], repeated: tuple[str, ...] = ()
+) -> Callable[..., None]:
     hints = get_type_hints(DataOptions, include_extras=True)
+    for name in repeated:
+        option = hints[name].__metadata__[0]
+        hints[name] = Annotated[list[str] | None, text_option(option.metavar, option.help)]
     shared = [
         each.replace(annotation=hints[name])
         for name, each in inspect.signature(DataOptions).parameters.items()
@@ -279,7 +342,7 @@ def takes_data(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def with_data(**values: Any) -> None:
-        source = DataOptions(**{each.name: values.pop(each.name) for each in fields(DataOptions)})
+        source = build({each.name: values.pop(each.name) for each in fields(DataOptions)})
         command(source, **values)
 
     del with_data.__wrapped__

@@ -32,12 +32,33 @@ def show(text: object, *, error: bool = False) -> None:
     print(plain.encode(encoding, "backslashreplace").decode(encoding), file=stream)
 
 
-def command_line(seed: int | None = None) -> str:
-    """Return the shell line that repeats this run, with `seed` added if it was left to chance."""
+def command_line(seed: int | None = None, inputs: Iterable[Path] | None = None) -> str:
+    """Return the shell line that repeats this run, with `seed` added if it was left to chance.
+
+    With `inputs`, those files and the output folder go by their `portable_names`.
+    """
     words = ["fhbayes", *ARGUMENTS.get([])]
+    names = portable_names(inputs or ())
+    for j, word in enumerate(words if inputs is not None else ()):
+        option, sign, value = word.partition("=") if word.startswith("--") else ("", "", word)
+        if (path := Path(value)).is_absolute():
+            own = portable_names([path]) if (option or words[j - 1]) == "--out" else names
+            words[j] = option + sign + own.get(path, value)
     if seed is not None and not any(word.split("=")[0] == "--seed" for word in words):
         words += ["--seed", str(seed)]
     return shlex.join(words).encode(errors="surrogateescape").decode(errors="replace")
+
+
+def portable_names(paths: Iterable[Path]) -> dict[Path, str]:
+    """Name files without absolute paths: from the current folder, or else by their own names."""
+    here, paths = Path.cwd(), list(paths)
+    near = {x: x.relative_to(here) if x.is_relative_to(here) else x for x in paths}
+    names = {path: x.as_posix() for path, x in near.items() if not x.is_absolute()}
+    for path in paths:
+        if path not in names:
+            taken = path.name in names.values()
+            names[path] = f"{len(names) + 1}-" * taken + path.name
+    return names
 
 
 def check_output(folder: Path | None) -> None:

@@ -37,6 +37,7 @@ _ALL_DRAWS = 10**9
 _LEAST_DRAWS = 200
 """The covariance of the regions' sums needs this many draws, however few are asked for."""
 _SURPRISE = 1e-6
+_LONGEST_CODE = 2000
 
 
 class BenchmarkedFit(Fit):
@@ -295,12 +296,33 @@ def benchmark(
         raise DataError(f"Expected a Fit or a Comparison, not {type(result).__name__}.")
     n_resamples = check_count(n_resamples, "n_resamples", least=20)
     constraint = Constraint.of(result.data, total, mean, weights, by, adjustment)
+    given = {"total": total, "mean": mean, "weights": weights, "by": by, "adjustment": adjustment}
+    given |= {"n_resamples": n_resamples, "rng": rng}
+    code = ", ".join(f"{k}={_as_code(k, x)}" for k, x in given.items() if x is not None)
+    constraint = replace(constraint, keywords=code)
     sampling_of(result.data).doubt_sums()
     work = partial(_benchmark_fit, constraint=constraint, n_resamples=n_resamples, rng=rng)
     if isinstance(result, Fit):
         return work(result)
     fits, refused = collect("Benchmarking", result.fits, work)
     return replace(result, fits=fits, refused={**result.refused, **refused})
+
+
+def _as_code(name: str, value: Any) -> str:
+    """Write an argument as a literal. One that is too long for that goes by its name."""
+    if isinstance(value, Mapping | pd.Series):
+        plain = {_plain(key): _plain(each) for key, each in value.items()}
+        is_row = isinstance(value, pd.Series) and isinstance(value.index, pd.RangeIndex)
+        code = repr(list(plain.values()) if is_row and name in ("weights", "by") else plain)
+    else:
+        code = repr(np.asarray(value).tolist())
+    return code if len(code) <= _LONGEST_CODE and not hasattr(value, "bit_generator") else name
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _benchmark_fit(fit: Fit, constraint: Constraint, n_resamples: int, rng: Seed) -> Fit:

@@ -50,6 +50,8 @@ class Constraint:
         The top of that range: 100 for percentages.
     groups : str
         What the regions are, in the plural.
+    keywords : str
+        The call of `benchmark` that asked for it, as Python code for a report's recipe.
     """
 
     regions: tuple[str, ...]
@@ -63,6 +65,7 @@ class Constraint:
     of_shares: bool = False
     whole: float = 1.0
     groups: str = "regions"
+    keywords: str = ""
 
     @classmethod
     def of(

@@ -30,7 +30,7 @@ from fhbayes.results.extrapolation import extrapolation
 RELIABILITY = ("reliable", "caution", "unreliable", "no estimate")
 LEAST_DF = 8
 """Parker et al. (2017) have a direct estimate reviewed below so many degrees of freedom."""
-_EXTRAPOLATED = "extrapolation"
+EXTRAPOLATED = "extrapolation"
 _FIGURES = ["estimate", "se", "lower", "upper"]
 
 
@@ -190,7 +190,7 @@ def publication_table(
             "The flag of a direct estimate allows for the t interval, and is at best caution if "
             f"its variance has fewer than {LEAST_DF} degrees of freedom."
         )
-    remote = np.any([rows["reason"].str.contains(_EXTRAPOLATED) for rows in tables.values()], 0)
+    remote = np.any([rows["reason"].str.contains(EXTRAPOLATED) for rows in tables.values()], 0)
     if np.any(remote):
         notes.append(
             f"The regression is extrapolated to {name_areas(result.data.ids[remote])}. No sampled "
@@ -220,13 +220,7 @@ def _rows(
     fit: Fit, kept: dict[str, Array], cv_limits: tuple[float, float], suppress: bool
 ) -> pd.DataFrame:
     table = fit.areas[[*_FIGURES, "cv"]].copy()
-    cv, (low, high) = table["cv"].to_numpy(), sampling_of(fit.data).bounds
-    if (low, high) == (0, 1):
-        with np.errstate(divide="ignore", invalid="ignore"):
-            # Rounding keeps a CV that lies on a limit from depending on which share is counted.
-            lesser = np.minimum(fit.estimate, unit_of(fit.data) - fit.estimate)
-            cv = np.where(fit.se == 0, 0.0, fit.se / lesser)
-            cv = cv.round(10)
+    cv, low = rated_cv(fit.estimate, fit.se, fit.data), sampling_of(fit.data).bounds[0]
     stretch = _t_over_z(fit)
     codes = np.searchsorted(cv_limits, cv * stretch)
     few = stretch > 1.0001 * stdtrit(LEAST_DF, (1 + fit.level) / 2) / normal_quantile(fit.level)
@@ -234,7 +228,7 @@ def _rows(
     causes = [
         np.array(["", *(f"CV above {100 * limit:g}%" for limit in cv_limits)], object)[codes],
         np.where(few, f"fewer than {LEAST_DF} degrees of freedom", ""),
-        [text and f"{_EXTRAPOLATED}: {text}" for text in remote],
+        [text and f"{EXTRAPOLATED}: {text}" for text in remote],
     ]
     reasons = np.array(["; ".join(filter(None, row)) for row in zip(*causes, strict=True)], object)
     codes[(reasons != "") & (codes == 0)] = RELIABILITY.index("caution")
@@ -254,6 +248,15 @@ def _rows(
         taken = name in (*table.columns, *table.index.names, "area", "method")
         table.insert(position, f"{name}_input" if taken else name, values)
     return table
+
+
+def rated_cv(estimate: Array, se: Array, data: Data | None) -> Array:
+    """Return the CV that a flag goes by. For shares of `data`, it is that of the lesser side."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if data is None or sampling_of(data).bounds != (0, 1):
+            return np.where(se == 0, 0.0, se / np.abs(estimate))
+        # Rounding keeps a CV that lies on a limit from depending on which share is counted.
+        return np.where(se == 0, 0.0, se / np.minimum(estimate, unit_of(data) - estimate)).round(10)
 
 
 def _t_over_z(fit: Fit) -> Array:

@@ -6,7 +6,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
@@ -62,10 +62,7 @@ def write_workbook(
     """
     from xlsxwriter import Workbook
 
-    n_columns = table.shape[1] + sum(name is not None for name in table.index.names)
-    for count, most, what in ((len(table) + 1, EXCEL_ROWS, "rows"), (n_columns, 16_384, "columns")):
-        if count > most:
-            raise DataError(f"Excel holds {most:,} {what}, not {count:,}. Write CSV instead.")
+    check_sheet_size(table)
     content = io.BytesIO()
     book = Workbook(content, {"in_memory": True, "use_zip64": True})
     sheet, bold = book.add_worksheet("Table"), book.add_format({"bold": True})
@@ -77,7 +74,7 @@ def write_workbook(
         _write_text(sheet, 0, j, column.name, bold)
         digits = column.decimals
         shown = None if digits is None else book.add_format({"num_format": f"{0:.{digits}f}"})
-        for i, value in _cells(column):
+        for i, value in cells_of(column):
             if isinstance(value, str):
                 _write_text(sheet, i, j, value, quoted if _FORMULA_START.match(value) else None)
             else:
@@ -90,7 +87,27 @@ def write_workbook(
     path.write_bytes(content.getvalue())
 
 
-def _cells(column: Column) -> Iterator[tuple[int, Any]]:
+def check_sheet_size(table: pd.DataFrame, above: int = 0) -> None:
+    """Refuse a table that is too large for a sheet with so many rows `above` its header."""
+    n_columns = table.shape[1] + sum(name is not None for name in table.index.names)
+    n_rows = above + 1 + len(table)
+    for count, most, what in ((n_rows, EXCEL_ROWS, "rows"), (n_columns, 16_384, "columns")):
+        if count > most:
+            raise DataError(f"Excel holds {most:,} {what}, not {count:,}. Write CSV instead.")
+
+
+def write_cell(
+    sheet: Any, i: int, j: int, value: Any, style: Callable[[Any], Any], look: dict[str, Any]
+) -> None:
+    """Write a number, or text that stays text. `style` turns a `look` into the book's format."""
+    if not isinstance(value, str):
+        sheet.write(i, j, value, style(look))
+    elif text := printable(value):
+        quoted = {"quote_prefix": True} if _FORMULA_START.match(text) else {}
+        _write_text(sheet, i, j, text, style(look | quoted))
+
+
+def cells_of(column: Column) -> Iterator[tuple[int, Any]]:
     """Yield each row with its number or text. Excel keeps 15 digits, so longer ids are text."""
     values, given = column.values.tolist(), column.values.notna()
     too_long = any(isinstance(value, Integral) and abs(int(value)) >= 10**15 for value in values)

@@ -1,6 +1,7 @@
 """The HTML report in headless Chromium, opened from a local file."""
 
 import io
+import json
 import re
 from contextlib import contextmanager
 
@@ -8,6 +9,9 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
+import fhbayes as fb
+from fhbayes.cli import main
+from tests.districts import districts
 from tests.report import results
 
 PHONE, DESKTOP = 360, 1280
@@ -17,7 +21,8 @@ PHONE, DESKTOP = 360, 1280
 def opened(browser, tmp_path, name, width=DESKTOP):
     """Open a report offline; on leaving, check that it gave no error and asked for no file."""
     path = tmp_path / "report.html"
-    path.write_text(results.page(name), encoding="utf-8")
+    if name is not None:
+        path.write_text(results.page(name), encoding="utf-8")
     page = browser.new_page(viewport={"width": width, "height": 800}, offline=True)
     errors, requests = [], []
     page.on("pageerror", errors.append)
@@ -199,3 +204,29 @@ def test_every_kind_of_report_works_on_a_phone(browser, tmp_path, name, figures)
         if name == "panel":
             page.fill("#filter", "rio 11")
             assert sorted(listed(page)) == [f"11 in {year}" for year in range(2010, 2015)]
+
+
+@pytest.mark.slow
+def test_a_release_switches_indicator_finds_names_and_keeps_text_as_text(browser, tmp_path):
+    names = results.AWKWARD_IDS + [f"Town {i}" for i in range(16)]
+    table = districts().assign(name=names, z=lambda t: t["y"] - 8)
+    table.to_csv(file := tmp_path / "d.csv", index=False)
+    (outlines := tmp_path / "d.json").write_text(json.dumps(results.squares(table["area"])))
+    words = ["release", file, "--area", "area", "--label", "name", "--method", "reml"]
+    words += ["--formula", "y ~ x", "--se", "se", "--name", names[1], "--geojson", outlines]
+    words += ["--formula", "z ~ x", "--se", "se", "--name", names[3], "--keep", "region"]
+    assert main([*words, "--by", "region", "--weights", "n", "--out", tmp_path]) == 0
+    fit = fb.fit(fb.AreaData(table, "z ~ x", area="area", se="se"))
+    flags = fb.publication_table(fit).table["reliability"]
+    with opened(browser, tmp_path, None, PHONE) as page:
+        assert page.evaluate("window.hit") is None
+        assert page.evaluate("document.documentElement.scrollWidth") == PHONE
+        assert page.evaluate("[...document.images].filter((x) => x.naturalWidth).length") == 4
+        assert column(page, "name") == names
+        page.select_option("#method", label=names[3])
+        assert_shows(page, fit)
+        page.check("#flagged")
+        assert listed(page) == list(flags.index[flags != "reliable"]) != []
+        page.uncheck("#flagged")
+        page.fill("#filter", "東京")
+        assert listed(page) == [table["area"][6]]

@@ -87,6 +87,22 @@ def test_the_recipe_makes_the_result_again(name):
     assert names["result"].criteria == result.criteria
 
 
+@pytest.mark.parametrize(
+    "target",
+    [
+        {"mean": "direct", "weights": "n", "by": "major_area"},
+        {"total": pd.Series([7.0, 8, 13, 13], [1, 2, 3, 4]), "by": "major_area", "n_resamples": 30},
+        {"mean": np.float64(1), "weights": np.arange(1, 44), "adjustment": "variance", "rng": 4},
+    ],
+)
+def test_the_recipe_repeats_the_benchmarking(target, tmp_path):
+    fitted = fb.compare(fb.datasets.load("milk"), ["reml"], rng=1)
+    result = fb.load(results.quietly(fb.benchmark, fitted, **target).save(tmp_path / "saved"))
+    names = {"table": result.data.frame}
+    results.quietly(exec, python_recipe(result, "a.html").rsplit("\n", 1)[0], names)
+    pd.testing.assert_frame_equal(names["result"].areas, result.areas)
+
+
 def test_every_citation_of_a_built_in_method_has_its_reference():
     intervals = (fb.DoubleBootstrap(), fb.SecondOrder())
     mses = ("split", "zero", "blup", "cox", "bootstrap", "bootstrap-corrected", "jackknife")

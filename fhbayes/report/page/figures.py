@@ -7,7 +7,7 @@ import io
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import matplotlib.figure
@@ -142,6 +142,10 @@ class Figure:
     def wide(self) -> bool:
         """Whether it needs the whole width of the page."""
         return self.size[0] > _WIDE_INCHES
+
+    def named(self, name: str) -> Figure:
+        """Return it under another name, where a page has several of one kind."""
+        return replace(self, name=name)
 
 
 def draw(result: Result | Audit, kind: str, words: tuple[str, str], **options: Any) -> Figure:

@@ -28,7 +28,11 @@ def python_recipe(
     lines = ["import fhbayes as fb", "", _data(data)]
     lines.append(f"methods = {_listed(methods)}")
     lines.append(f"result = fb.compare(data, methods, {settings})")
-    lines += [f"# Then fb.benchmark: {phrase}" for phrase in benchmarks(comparison.fits)]
+    constraints = [getattr(fit, "constraint", None) for fit in comparison.fits.values()]
+    if len(calls := {x and x.keywords for x in constraints}) == 1 and (call := calls.pop()):
+        lines.append(f"result = fb.benchmark(result, {call})")
+    else:
+        lines += [f"# Then fb.benchmark: {phrase}" for phrase in benchmarks(comparison.fits)]
     if isinstance(result, Sensitivity):
         lines.append(
             f"result = fb.sensitivity({', '.join(['result', *_changed(result.criteria)])})"

@@ -5,7 +5,7 @@
   const PAGE_ROWS = 50;
   const PRINTED_ROWS = 500;
   const byId = (id) => document.getElementById(id);
-  const { ids, names, direct, methods, flags, changes, shown } = JSON.parse(byId("area-data").textContent);
+  const { ids, names, direct, methods, flags, changes, shown, opens = true } = JSON.parse(byId("area-data").textContent);
   const table = byId("area-table");
   const collator = new Intl.Collator("en", { numeric: true });
   const state = { sortBy: null, descending: false, page: 0, all: false, printing: false };
@@ -17,12 +17,12 @@
   }
 
   const chosenMethod = () => methods[byId("method").value];
-  const flagsOf = () => chosenMethod().flags ?? flags;
+  const isFlagged = (row) => (chosenMethod().flagged ?? flags.values)[row];
 
   function columns() {
     const keys = [{ name: "area", values: ids, decimals: null }];
     if (names) keys.push({ name: "name", values: names, decimals: null });
-    const marks = flagsOf()?.values.some(Boolean) ? [flagsOf()] : [];
+    const marks = flags?.values.some(Boolean) ? [flags] : [];
     return [...keys, ...marks, ...direct, ...chosenMethod().columns, ...changes];
   }
 
@@ -49,7 +49,7 @@
     const onlyFlagged = byId("flagged")?.checked;
     const isId = (row) => bare(searched[row]).startsWith(bare(query));
     const rows = [...ids.keys()].filter(
-      (row) => (searched[row].includes(query) || isId(row)) && (!onlyFlagged || flagsOf().values[row])
+      (row) => (searched[row].includes(query) || isId(row)) && (!onlyFlagged || isFlagged(row))
     );
     const column = columns().find(({ name }) => name === state.sortBy);
     if (!column) return query ? rows.sort((a, b) => isId(b) - isId(a)) : rows;
@@ -83,8 +83,9 @@
     const cells = visible.slice(1).map((column) =>
       element("td", { textContent: format(column, row), className: textClass(column) })
     );
-    const name = element("th", { scope: "row", className: "text" }, button);
+    const name = element("th", { scope: "row", className: "text" }, opens ? button : ids[row]);
     const line = element("tr", { className: "area" }, name, ...cells);
+    if (!opens) return line;
     line.classList.toggle("sensitive", Boolean(flags?.values[row].startsWith("sensitive")));
     button.setAttribute("aria-expanded", false);
     line.onclick = () => {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -9,19 +10,24 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.patches import Patch
 from matplotlib.path import Path
 
 from fhbayes.arrays import Array
 from fhbayes.comparison import Sensitivity
 from fhbayes.data.relations import one_period
 from fhbayes.errors import DataError, period_name
+from fhbayes.publishing.table import RELIABILITY, publication_table
 from fhbayes.reading.geojson import match_areas, read_features, rings
 from fhbayes.report import style
 from fhbayes.report.plots import selection
 from fhbayes.report.plots.selection import RESULTS, Result, plot_of
 
 _CENTRES = {"shift": 0.0, "length_ratio": 1.0}
+_RATINGS = ("#a6cee3", style.ORANGE, style.WINE)
+"""From reliable to unreliable; each is darker than the last, for print in grey."""
+_LONGEST_LABEL = 80
 
 
 @plot_of(*RESULTS)
@@ -35,6 +41,9 @@ def plot_map(
     method: str | None = None,
     time: object = None,
     limits: tuple[float, float] | None = None,
+    cv_limits: tuple[float, float] = (0.166, 0.333),
+    suppress: bool = False,
+    label: str | None = None,
 ) -> Axes:
     """Colour each area's polygon by a column of the results; areas without a value are grey.
 
@@ -50,19 +59,32 @@ def plot_map(
         The property that holds the areas' ids. By default, the one that names the most areas.
     column : str
         A column of `Fit.areas`; or of `Sensitivity.areas`, whose sensitive areas are outlined.
+        "reliability" shows the flags of `publication_table`.
     method : str, optional
         The label of the fit. By default the first model, or the table of the analysis.
     time : optional
         The period of a panel. By default the last.
     limits : (float, float), optional
         The ends of the scale of colours, so that several maps can share one.
+    cv_limits, suppress : optional
+        As in `publication_table`. With `suppress`, an unreliable area's figures are not shown.
+    label : str, optional
+        The text beside the scale of colours.
     """
     if geojson is None:
         raise DataError("A map needs a GeoJSON file of the areas' outlines. Give it as geojson.")
+    if (rated := column == "reliability") or suppress:
+        method = selection.reported_fit(result)[0] if method is None else method
     name, table = _table(result, method)
+    if rated or suppress:
+        fit = selection.lead_fit(result, method)[1]
+        flags = publication_table(fit, cv_limits=cv_limits).table["reliability"]
+        table = table.assign(reliability=flags.cat.codes.where(flags != "no estimate"))
+        table = table if rated else _suppressed(table, column, flags == "unreliable")
     rows, time = one_period(result.data, time)
     if time is not None:
         table, name = table[rows].droplevel(1), f"{name}, {style.plain(period_name(time))}"
+        label = label and f"{label}, {period_name(time)}"
     numeric = table.select_dtypes(["number", "bool"])
     if column not in numeric:
         raise DataError(f"There is no column {column!r}. Choose from: {', '.join(numeric)}.")
@@ -79,6 +101,8 @@ def plot_map(
     many = len(paths) > style.MANY_POINTS
     colours, norm = _colours(values, _CENTRES.get(column))
     norm = norm if limits is None else Normalize(*limits)
+    if rated:
+        colours, norm = ListedColormap(_RATINGS).with_extremes(bad="none"), Normalize(-0.5, 2.5)
     shapes = PathCollection(paths, cmap=colours, norm=norm, ec="white", lw=0.05 if many else 0.5)
     shapes.set(array=np.ma.masked_invalid(values), transform=ax.transData)
     shapes.set_rasterized(many or sum(len(path) for path in paths) > 20_000)
@@ -97,10 +121,27 @@ def plot_map(
     ax.autoscale_view()
     ax.set_aspect(aspect)
     ax.set_axis_off()
+    if rated:
+        keys = [
+            Patch(fc=colour, label=f"{word} ({np.sum(table['reliability'] == code):,})")
+            for code, (word, colour) in enumerate(zip(RELIABILITY, _RATINGS, strict=False))
+        ]
+        style.legend(
+            ax,
+            handles=keys,
+            title=style.plain(label or name, _LONGEST_LABEL),
+            title_fontsize=style.FONT_SIZE,
+            alignment="left",
+        )
+        return ax
     beyond = (values < norm.vmin).any() + 2 * (values > norm.vmax).any()
     extend = ("neither", "min", "max", "both")[beyond * (limits is not None)]
     bar = ax.figure.colorbar(shapes, ax=ax, shrink=0.6, aspect=25, pad=0.02, extend=extend)
-    bar.set_label(f"{column.replace('_', ' ')} ({name})", size=style.FONT_SIZE)
+    usual = f"{column.replace('_', ' ')} ({name})"
+    bar.set_label(
+        textwrap.fill(style.plain(label, _LONGEST_LABEL), 32) if label else usual,
+        size=style.FONT_SIZE,
+    )
     bar.ax.tick_params(labelsize=style.SMALL_FONT_SIZE, color=style.GREY)
     bar.ax.spines["outline"].set_visible(False)
     return ax
@@ -111,6 +152,10 @@ def _table(result: Result, method: str | None) -> tuple[str, pd.DataFrame]:
         return "sensitive areas outlined", result.areas
     label, fit = selection.lead_fit(result, method)
     return selection.legend_label(label, fit), fit.areas
+
+
+def _suppressed(table: pd.DataFrame, column: str, unreliable: pd.Series) -> pd.DataFrame:
+    return table.assign(**{column: table[column].mask(unreliable)}) if column in table else table
 
 
 def _path(outline: list[Array]) -> Path:
