@@ -90,7 +90,7 @@ def release(
     layout = {"cv_limits": read_limits(cv_limits), "suppress": suppress, "decimals": decimals}
     layout["keep"] = split_list(keep) or ()
     own = for_each({"name": name, "weights": weights, "total": total, "mean": mean}, len(sources))
-    requests, seed, inputs = [], root_seed(seed), sources[0].files + [geojson] * bool(geojson)
+    requests, seed, inputs = [], root_seed(seed), sources[0].files + ([geojson] if geojson else [])
     with _noting() as about_data:
         loaded = [source.load() for source in sources]
         outlines = read_outlines(geojson, geojson_key, loaded[0])
@@ -195,6 +195,7 @@ def _in_brief(publication: Publication) -> str:
 
     blocks: list[Block] = []
     for each in publication.releases:
-        blocks += [Heading(each.request.name), plain_words.advice(each)]
+        blocks += [Heading(each.request.name)] * (each.request.name != publication.title)
+        blocks.append(plain_words.advice(each))
         blocks.append(plain_words.reasons(each) + plain_words.cautions(each))
     return as_text(Outline(publication.title, blocks))

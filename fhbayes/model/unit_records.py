@@ -18,6 +18,7 @@ from fhbayes.model.sampling import AreaMeans, Precision, PyMCTerm, Sampling
 MOST_DRAWN = 1000
 """At most this many errors stand for the unsampled units of an area, scaled to their variance."""
 
+WEIGHTS_MATTER = "the weights predict the residuals, so it may be biased"
 _TELLING = 2.8
 """The score beyond which the weights predict the residuals. Two such tests have the level 1%."""
 
@@ -188,9 +189,7 @@ def linear_fit_notes(data: UnitData, *, weighted: bool = False, random: bool = T
         if max(_weight_scores(data, survey)[: 1 + random]) <= _TELLING:
             notes.append(f"{unweighted}, and a test found no sign that the survey weights matter")
         else:
-            notes.append(
-                f"{unweighted}, but the weights predict the residuals, so it may be biased"
-            )
+            notes.append(f"{unweighted}, but {WEIGHTS_MATTER}")
             warn(
                 "The survey weights predict the residuals, and this fit does not use them, so it "
                 "may be biased. Add the variables that the weights depend on to the formula, or "

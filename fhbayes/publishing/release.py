@@ -111,7 +111,8 @@ class Release:
         The table of `publication`, and then `outlying`. After an analysis `sensitive` follows, and
         for such areas the figures of the family that changes them most, as in `other_estimate`.
     totals : DataFrame or None
-        For all areas and each region: `n_areas`, the figures, `reliability` and `direct`.
+        For all areas and each region: `n_areas`, the figures, `reliability`, `direct` and
+        `direct_se`, which takes the areas' sampling errors for independent.
     """
 
     request: Request
@@ -188,12 +189,12 @@ def _totals(request: Request, published: Fit) -> pd.DataFrame:
     rated = rated_cv(*figures, None if request.sums else request.data)
     codes = np.searchsorted(request.layout["cv_limits"], rated)
     totals["reliability"] = pd.Categorical.from_codes(codes, RELIABILITY)
-    numbers = [*_RANGE, "se", "direct"]
+    numbers = [*_RANGE, "se", "direct", "direct_se"]
     if request.counts_percent:
         totals[numbers] /= 100
     if request.layout["suppress"]:
         totals.loc[totals["reliability"] == "unreliable", numbers] = np.nan
-    return totals[["n_areas", *_RANGE, "se", "cv", "reliability", "direct"]]
+    return totals[["n_areas", *_RANGE, "se", "cv", "reliability", "direct", "direct_se"]]
 
 
 def _totals_by(request: Request, published: Fit, by: str | None) -> pd.DataFrame:
@@ -203,8 +204,13 @@ def _totals_by(request: Request, published: Fit, by: str | None) -> pd.DataFrame
     keys += [data.ids.get_level_values(level) for level in range(1, data.ids.nlevels)]
     w = area_weights(data, request.weights, needed=not request.sums)
     parts = {"n_areas": 1, "w": w, "direct": w * data.direct, "gaps": ~data.sampled & (w > 0)}
+    parts["variance"] = (w * data.direct_se) ** 2
     sums = pd.DataFrame(parts).groupby(keys, sort=False).sum()
-    direct = sums["direct"] / (1 if request.sums else sums["w"])
-    direct = direct.where((sums["gaps"] == 0) & sampling_of(data).adds_up)
-    table = table.set_axis(sums.index).assign(n_areas=sums["n_areas"], direct=direct)
+    whole = (sums["gaps"] == 0) & sampling_of(data).adds_up
+    scale = whole.where(whole).astype(float) / (1 if request.sums else sums["w"])
+    table = table.set_axis(sums.index).assign(
+        n_areas=sums["n_areas"],
+        direct=scale * sums["direct"],
+        direct_se=scale * np.sqrt(sums["variance"]),
+    )
     return table.rename_axis(["region", "time"][: len(keys)])

@@ -12,14 +12,16 @@ import pandas as pd
 from fhbayes.comparison.sensitivities.pairs import family_of
 from fhbayes.comparison.sensitivities.unit_errors import misfit_advice
 from fhbayes.comparison.sensitivities.verdict import listing
-from fhbayes.data.ids import shown_ids
+from fhbayes.data.ids import labels_of
 from fhbayes.effects import Normal
 from fhbayes.errors import area_name
+from fhbayes.model.unit_records import WEIGHTS_MATTER
 from fhbayes.publishing.release import Release
-from fhbayes.publishing.table import EXTRAPOLATED
+from fhbayes.publishing.table import EXTRAPOLATED, RELIABILITY
 from fhbayes.report.numbers import decimals_for, format_number
 from fhbayes.report.outlines import counted
 from fhbayes.report.plots.selection import is_direct
+from fhbayes.results import normal_quantile
 
 _MOST_NAMED = 5
 _SHAPES = {
@@ -67,15 +69,15 @@ def decimals(release: Release, table: pd.DataFrame | None = None) -> int:
     """Return the decimals that were asked for, or those that show two digits of the error."""
     if (asked := release.publication.decimals) is not None:
         return asked
-    if table is None or not release.request.sums:
-        table = release.fit.areas
-    return decimals_for(table["se"] if (table["se"] > 0).any() else table["estimate"] / 10, 2)
+    table = release.fit.areas if table is None else table
+    errors = table["se"][table["se"] > 1e-9 * table["estimate"].abs()]
+    return decimals_for(errors, 2) if len(errors) else decimals_for(table["estimate"], 4)
 
 
 def advice(release: Release) -> str:
     """Say which estimates to publish."""
     counts = release.areas["reliability"].value_counts()
-    n, good, fair, poor = len(release.areas), *counts[["reliable", "caution", "unreliable"]]
+    n, (good, fair, poor, absent) = len(release.areas), counts[list(RELIABILITY)].tolist()
     if good == n:
         return f"Publish all {n:,} estimates: each of them is reliable."
     sentences = [f"Of the {n:,} estimates, publish the {good:,} rated reliable."]
@@ -86,7 +88,7 @@ def advice(release: Release) -> str:
     if poor:
         blank = "; the figures are left blank" * release.request.layout["suppress"]
         sentences.append(f"Do not publish the {poor:,} rated unreliable{blank}.")
-    if absent := counts["no estimate"]:
+    if absent:
         sentences.append(f"There is no estimate for {absent:,}.")
     return " ".join(sentences)
 
@@ -104,9 +106,8 @@ def results(release: Release) -> list[str]:
         sentences.append(f"The {kind} for all areas together is {estimate}{span}.")
     reliable = areas["estimate"].where(areas["reliability"] == "reliable").to_numpy()
     if np.isfinite(reliable).sum() > 1:
-        names = shown_ids(release.fit.data)
         low, high = (
-            f"{format_number(reliable[j], decimals(release))} (area {area_name(names[j])})"
+            f"{format_number(reliable[j], decimals(release))} in {_names(release, [j])[0]}"
             for j in (np.nanargmin(reliable), np.nanargmax(reliable))
         )
         sentences.append(f"The reliable estimates run from {low} to {high}.")
@@ -202,8 +203,13 @@ def cautions(release: Release) -> list[str]:
             "is provisional. A longer run (--draws) may change it."
         )
     notes = release.fit.diagnostics.get("notes", ())
+    if any(WEIGHTS_MATTER in note for note in notes):
+        points.append(
+            "The survey's weights matter here, and this method does not use them, so the estimates "
+            "may be too high or too low. Have them compared with a method that does (--method pb)."
+        )
     if notes := [note for note in notes if note != release.fit.diagnostics.get("benchmark")]:
-        points.append(f"Have a statistician read these notes on the model: {'; '.join(notes)}.")
+        points.append(f"For a statistician: {'; '.join(notes)}.")
     return points
 
 
@@ -212,11 +218,25 @@ def data_cautions(publication: Publication) -> list[str]:
     return [f"About the data: {text}" for text in publication.data_warnings]
 
 
-def _areas(release: Release, rows: Any) -> str:
-    names = shown_ids(release.fit.data)[np.asarray(rows)]
-    if len(names) <= _MOST_NAMED:
-        return f"{'area' if len(names) == 1 else 'areas'} {listing(names)}"
-    return f"{len(names):,} areas, among them {listing(names[: _MOST_NAMED - 2])}"
+def _areas(release: Release, marked: Any) -> str:
+    rows = np.flatnonzero(marked)
+    if len(rows) <= _MOST_NAMED:
+        return listing(_names(release, rows))
+    noun = "areas" if release.fit.data.ids.nlevels == 1 else "estimates"
+    return f"{len(rows):,} {noun}, among them {listing(_names(release, rows[:3]))}"
+
+
+def _names(release: Release, rows: Any) -> list[str]:
+    """Name areas as a sentence does: "Marin (20)", or without a name "area 20"."""
+    ids, labels = release.fit.data.ids[rows], labels_of(release.fit.data)
+    areas = list(map(str, ids.get_level_values(0)))
+    names = [""] * len(ids) if labels is None else labels[rows]
+    words = [
+        f"{name} ({area})" if name not in ("", area) else "area " * area.isdigit() + area
+        for area, name in zip(areas, names, strict=True)
+    ]
+    periods = ids.get_level_values(1) if ids.nlevels > 1 else ()
+    return list(map(area_name, zip(words, periods, strict=True))) if len(periods) else words
 
 
 def remarks(release: Release) -> list[str]:
@@ -232,22 +252,24 @@ def about_totals(release: Release) -> str:
     request, totals = release.request, release.totals
     if totals is None:
         return ""
-    weights = request.weights or ("their populations" if request.data.N is not None else None)
+    weights = (
+        f"weight (column {request.weights})"
+        if request.weights
+        else ("population" if request.data.N is not None else None)
+    )
     if request.sums:
         text = "Each figure is the sum of the areas' estimates"
-        text += f", each multiplied by its weight ({weights})" * bool(weights)
+        text += f", each multiplied by its {weights}" * bool(weights)
         text += " and divided by 100" * request.counts_percent + "."
     else:
-        text = f"Each figure combines the areas in proportion to {weights}."
-    slack = 1e-9 * totals["direct"].abs()
-    apart = (totals["direct"] < totals["lower"] - slack) | (
-        totals["direct"] > totals["upper"] + slack
-    )
-    if apart.any() and not request.benchmarking:
+        text = f"Each figure combines the areas in proportion to their {weights}."
+    margin = normal_quantile(request.level) * totals["direct_se"] + 1e-9 * totals["direct"].abs()
+    apart = ((totals["estimate"] - totals["direct"]).abs() > margin)[totals["direct"].notna()]
+    if apart.sum() > 2 * (1 - request.level) * len(apart) and not request.benchmarking:
         text += (
-            f" In {apart.sum():,} of these {len(totals):,} rows the survey's own figure lies "
-            "outside the likely range, which may then be too narrow. Before you publish these "
-            "totals, have the estimates adjusted (benchmarked) to the survey's figures."
+            f" In {counted(apart.sum(), 'row')} the figure is further from the survey's own than "
+            "chance explains, so the ranges may be too narrow. Before you publish these totals, "
+            "have the estimates adjusted (benchmarked) to the survey's figures."
         )
     return text
 

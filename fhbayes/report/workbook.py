@@ -52,6 +52,7 @@ def write_release_workbook(publication: Publication, path: Path) -> None:
         book.table(name, release.request.name, plain_words.advice(release), table, digits)
     if totalled := [(x, x.totals) for x in releases if x.totals is not None]:
         totals = pd.concat({x.request.name: table for x, table in totalled}, names=["indicator"])
+        totals = totals.drop(columns="direct_se")
         digits = [n for x, table in totalled for n in [plain_words.decimals(x, table)] * len(table)]
         book.table("Totals", "Totals", "The sheet Notes says how they are made.", totals, digits)
     book.text("Notes", _notes(publication))

@@ -5,6 +5,8 @@ import html
 import re
 import shlex
 import shutil
+from copy import copy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,8 @@ from numpy.testing import assert_allclose
 import fhbayes as fb
 from fhbayes.cli import main
 from fhbayes.cli.output import portable_names
+from fhbayes.comparison.sensitivities.verdict import recommended
+from fhbayes.model.unit_records import WEIGHTS_MATTER
 from fhbayes.report import style
 from tests import related
 from tests.districts import area_data, districts
@@ -181,3 +185,23 @@ def test_a_map_shows_reliability_and_leaves_out_what_is_suppressed():
     assert rated.get_legend().texts[2].get_text() == f"unreliable ({(codes == 2).sum()})"
     assert list(cut.collections[0].get_array().mask) == list(cv > 0.333)
     assert len(set(codes)) == 3
+
+
+@pytest.mark.parametrize("gap", [0, 4])
+def test_totals_that_miss_the_surveys_own_are_warned_of(gap):
+    rng, table = np.random.default_rng(0), districts(300).assign(se=3.0)
+    table["y"] = 20 + gap / 2 * (table["region"] == "West") + rng.normal(0, np.sqrt(10), 300)
+    table.to_csv("d.csv", index=False)
+    assert release(*Y, "--by", "region", "--weights", "n") == 0
+    assert ("than chance explains" in page()) == (gap > 0)
+
+
+@pytest.mark.slow
+def test_a_fit_that_ignores_weights_which_matter_is_not_the_one_chosen():
+    fits = {k: results.milk().fits[k] for k in ("pb", "pb-t", "bayes-normal", "bayes-t")}
+    assert (
+        recommended(fb.sensitivity(replace(results.milk().comparison, fits=fits))) == "bayes-normal"
+    )
+    fits["bayes-normal"] = noted = copy(fits["bayes-normal"])
+    vars(noted)["diagnostics"] = noted.diagnostics | {"notes": [WEIGHTS_MATTER]}
+    assert recommended(fb.sensitivity(replace(results.milk().comparison, fits=fits))) == "pb"

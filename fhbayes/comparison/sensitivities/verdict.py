@@ -40,6 +40,7 @@ from fhbayes.model import Model
 from fhbayes.model.indicator_records import WIDENED
 from fhbayes.model.sampling import declared_samplings, sampling_of
 from fhbayes.model.structures import VARIANCE
+from fhbayes.model.unit_records import WEIGHTS_MATTER
 
 if TYPE_CHECKING:
     from fhbayes.comparison.sensitivities.result import Sensitivity
@@ -371,7 +372,10 @@ def _left_out(analysis: Sensitivity) -> list[str]:
 
 
 def recommended(analysis: Sensitivity) -> str | None:
-    """Return the label of the fit that "What to report" names first; None if it names none."""
+    """Return the label of the fit that "What to report" names; None if it names none.
+
+    Of several under normal effects it is the first, unless that ignores survey weights that matter.
+    """
     if misfit_advice(analysis):
         return next(iter(noting(analysis, WIDENED)), None)
     if (best := StructureChoice(analysis).winner()) is not None:
@@ -381,7 +385,10 @@ def recommended(analysis: Sensitivity) -> str | None:
     if ignores_sampling(analysis.fits[pairs[0].reference].method, analysis.data):
         return None
     evidence = analysis.evidence
-    return evidence.leader if evidence.rejects_normal and evidence.leader else pairs[0].reference
+    if evidence.rejects_normal and evidence.leader:
+        return evidence.leader
+    biased = noting(analysis, WEIGHTS_MATTER)
+    return min((pair.reference for pair in pairs), key=lambda label: label in biased)
 
 
 def _advice(analysis: Sensitivity) -> list[str]:
