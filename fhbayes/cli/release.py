@@ -75,7 +75,7 @@ def release(
     writes report.html, release.xlsx and release.csv. For several indicators, repeat --formula or
     --indicator, and whichever other options differ between them.
     """
-    from fhbayes.publishing.release import Request, make_release
+    from fhbayes.publishing.release import IndicatorRequest, make_release
     from fhbayes.report.page.write import libraries
     from fhbayes.report.plain_words import Publication, Recipe
     from fhbayes.streams import root_seed
@@ -104,7 +104,7 @@ def release(
             )
             how = {"weights": given["weights"], "by": by, "adjustment": adjustment or "ratio"}
             requests.append(
-                Request(
+                IndicatorRequest(
                     given["name"] or _name(source),
                     data,
                     level,

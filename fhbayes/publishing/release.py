@@ -26,10 +26,12 @@ from fhbayes.results import Fit
 
 ALL_AREAS = "All areas"
 _RANGE = ["estimate", "lower", "upper"]
+_OWN_COLUMNS = ["indicator", "outlying", "remarks", "sensitive", *(f"other_{x}" for x in _RANGE)]
+"""A kept column of the data is renamed if it has one of these names."""
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class IndicatorRequest:
     """One indicator as it was asked for. Making one checks all that can be checked without a fit.
 
     Attributes
@@ -115,7 +117,7 @@ class Release:
         `direct_se`, which takes the areas' sampling errors for independent.
     """
 
-    request: Request
+    request: IndicatorRequest
     method: str
     fit: Fit
     analysis: Sensitivity | None
@@ -124,7 +126,9 @@ class Release:
     totals: pd.DataFrame | None
 
 
-def make_release(request: Request, method: str | None, *, seed: int, draws: int | None) -> Release:
+def make_release(
+    request: IndicatorRequest, method: str | None, *, seed: int, draws: int | None
+) -> Release:
     """Fit `method`, or else the one that a sensitivity analysis recommends, and lay it out."""
     analysis = None
     if method is not None:
@@ -145,11 +149,12 @@ def make_release(request: Request, method: str | None, *, seed: int, draws: int 
         label, fitted = advised, analysis.fits[advised]
     published = request.adjusted(fitted)
     publication = publication_table(published, **request.layout)
-    areas = publication.table.assign(outlying=_outlying(fitted, analysis))
+    areas = publication.table.rename(columns={name: f"{name}_input" for name in _OWN_COLUMNS})
+    areas["outlying"] = _outlying(fitted, analysis)
     if analysis is not None:
         others = _others(request, analysis, label)
         others.loc[areas["estimate"].isna(), others.columns[1:]] = np.nan
-        areas = areas.join(others, lsuffix="_input")
+        areas = areas.join(others)
     totals = _totals(request, published) if request.has_totals else None
     return Release(request, label, published, analysis, publication, areas, totals)
 
@@ -162,7 +167,7 @@ def _outlying(fitted: Fit, analysis: Sensitivity | None) -> Any:
     return False
 
 
-def _others(request: Request, analysis: Sensitivity, label: str) -> pd.DataFrame:
+def _others(request: IndicatorRequest, analysis: Sensitivity, label: str) -> pd.DataFrame:
     """Set the furthest other family beside each area that is sensitive to the family."""
     ids, own = request.data.ids, analysis.fits[label]
     changes, furthest = analysis.changes, np.full(len(ids), -1.0)
@@ -181,7 +186,7 @@ def _others(request: Request, analysis: Sensitivity, label: str) -> pd.DataFrame
     return table
 
 
-def _totals(request: Request, published: Fit) -> pd.DataFrame:
+def _totals(request: IndicatorRequest, published: Fit) -> pd.DataFrame:
     levels = [None] if request.by is None else [None, request.by]
     totals = pd.concat([_totals_by(request, published, by) for by in levels])
     figures = totals["estimate"].to_numpy(), totals["se"].to_numpy()
@@ -197,7 +202,7 @@ def _totals(request: Request, published: Fit) -> pd.DataFrame:
     return totals[["n_areas", *_RANGE, "se", "cv", "reliability", "direct", "direct_se"]]
 
 
-def _totals_by(request: Request, published: Fit, by: str | None) -> pd.DataFrame:
+def _totals_by(request: IndicatorRequest, published: Fit, by: str | None) -> pd.DataFrame:
     data = request.data
     table = published.aggregate(by, request.weights, request.sums)
     keys = [np.full(len(data.ids), ALL_AREAS) if by is None else area_labels(by, data)]

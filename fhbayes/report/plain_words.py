@@ -15,6 +15,7 @@ from fhbayes.comparison.sensitivities.verdict import listing
 from fhbayes.data.ids import labels_of
 from fhbayes.effects import Normal
 from fhbayes.errors import area_name
+from fhbayes.model.indicator_records import TOO_SHORT, WIDENED
 from fhbayes.model.unit_records import WEIGHTS_MATTER
 from fhbayes.publishing.release import Release
 from fhbayes.publishing.table import EXTRAPOLATED, RELIABILITY
@@ -76,6 +77,17 @@ def decimals(release: Release, table: pd.DataFrame | None = None) -> int:
 
 def advice(release: Release) -> str:
     """Say which estimates to publish."""
+    fit, hold = release.fit, "Do not publish these figures yet."
+    if getattr(fit, "effect_variance", None) == 0 and fit.model.is_independent:
+        return (
+            f"{hold} This method gave the areas' own survey results no weight, so its ranges may "
+            "be too narrow and its ratings too good. Have them made again without --method."
+        )
+    if _is_noted(release, TOO_SHORT):
+        return (
+            f"{hold} The survey's records contradict the model, so its ranges may be too narrow "
+            "and its ratings too good. Have them made again without --method."
+        )
     counts = release.areas["reliability"].value_counts()
     n, (good, fair, poor, absent) = len(release.areas), counts[list(RELIABILITY)].tolist()
     if good == n:
@@ -203,7 +215,12 @@ def cautions(release: Release) -> list[str]:
             "is provisional. A longer run (--draws) may change it."
         )
     notes = release.fit.diagnostics.get("notes", ())
-    if any(WEIGHTS_MATTER in note for note in notes):
+    if _is_noted(release, WIDENED):
+        points.append(
+            "The model fits the survey's records only roughly, so the estimates may be too high or "
+            "too low. The ranges were widened for that; say so when you publish."
+        )
+    if _is_noted(release, WEIGHTS_MATTER):
         points.append(
             "The survey's weights matter here, and this method does not use them, so the estimates "
             "may be too high or too low. Have them compared with a method that does (--method pb)."
@@ -211,6 +228,10 @@ def cautions(release: Release) -> list[str]:
     if notes := [note for note in notes if note != release.fit.diagnostics.get("benchmark")]:
         points.append(f"For a statistician: {'; '.join(notes)}.")
     return points
+
+
+def _is_noted(release: Release, phrase: str) -> bool:
+    return any(phrase in note for note in release.fit.diagnostics.get("notes", ()))
 
 
 def data_cautions(publication: Publication) -> list[str]:

@@ -54,7 +54,9 @@ def write_release_workbook(publication: Publication, path: Path) -> None:
         totals = pd.concat({x.request.name: table for x, table in totalled}, names=["indicator"])
         totals = totals.drop(columns="direct_se")
         digits = [n for x, table in totalled for n in [plain_words.decimals(x, table)] * len(table)]
-        book.table("Totals", "Totals", "The sheet Notes says how they are made.", totals, digits)
+        notes = {plain_words.about_totals(x) for x, _ in totalled}
+        note = notes.pop() if len(notes) == 1 else "See the sheet Notes on each indicator's totals."
+        book.table("Totals", "Totals", note, totals, digits)
     book.text("Notes", _notes(publication))
     book.book.close()
     path.write_bytes(content.getvalue())
@@ -82,13 +84,13 @@ def sheet_names(names: Iterable[str]) -> list[str]:
 def _areas(release: Release) -> pd.DataFrame:
     reasons = release.areas["reason"].str.replace("CV above", "relative error above")
     table = release.areas.assign(remarks=plain_words.remarks(release), reason=reasons)
-    figures = ["estimate", "lower", "upper", "reliability", "reason", "remarks", "se", "cv"]
+    figures = ["estimate", "lower", "upper", "reliability", "remarks", "se", "cv"]
     figures += [
         "direct",
         "direct_cv",
         *(name for name in _OTHERS if name in table and table[name].notna().any()),
     ]
-    return table[[*table.columns[: table.columns.get_loc("estimate")], *figures]]
+    return table[[*table.columns[: table.columns.get_loc("estimate")], *figures, "reason"]]
 
 
 def _summary(publication: Publication) -> list[tuple[str, str | None]]:
@@ -160,13 +162,14 @@ class _Book:
         }
         for j, column in enumerate(columns):
             heading = self._headers.get(column.name, column.name)
-            self._write(sheet, HEADER_ROW, j, heading, **head)
-            longest = 13 if column.is_numeric else max(map(len, column.texts()))
-            sheet.set_column(j, j, min(max(longest, *map(len, heading.split())) + 4, 50))
+            side = {"align": "right" if column.is_numeric else "left", "indent": 1}
+            self._write(sheet, HEADER_ROW, j, heading, **head, **side)
+            longest = 11 if column.is_numeric else max(map(len, column.texts()))
+            sheet.set_column(j, j, min(max(longest, *map(len, heading.split())) + 4, 70))
             for i, value in cells_of(column):
                 look = _look(column.name, value, digits[i - 1])
-                self._write(sheet, HEADER_ROW + i, j, value, **look)
-        sheet.set_row(HEADER_ROW, 32)
+                self._write(sheet, HEADER_ROW + i, j, value, **look, **side)
+        sheet.set_row(HEADER_ROW, 48)
         sheet.autofilter(HEADER_ROW, 0, HEADER_ROW + len(table), len(columns) - 1)
         sheet.freeze_panes(HEADER_ROW + 1, table.index.nlevels + ("label" in table))
         sheet.repeat_rows(HEADER_ROW)

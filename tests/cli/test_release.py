@@ -205,3 +205,10 @@ def test_a_fit_that_ignores_weights_which_matter_is_not_the_one_chosen():
     fits["bayes-normal"] = noted = copy(fits["bayes-normal"])
     vars(noted)["diagnostics"] = noted.diagnostics | {"notes": [WEIGHTS_MATTER]}
     assert recommended(fb.sensitivity(replace(results.milk().comparison, fits=fits))) == "pb"
+
+
+def test_figures_that_rest_on_no_effect_variance_are_held_back():
+    TABLE.assign(se=10 * TABLE["se"], y=TABLE["y"] + 100).to_csv("d.csv", index=False)
+    assert release(*Y) == 0
+    assert "Do not publish these figures yet." in page()
+    assert "Publish all" not in page()

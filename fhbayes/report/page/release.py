@@ -11,11 +11,13 @@ import numpy as np
 
 from fhbayes import files
 from fhbayes.comparison import Comparison, analysis_of
+from fhbayes.data.ids import labels_of
 from fhbayes.errors import area_name
 from fhbayes.outline import Block, Heading
 from fhbayes.publishing.release import Release
 from fhbayes.publishing.table import RELIABILITY
 from fhbayes.report import outlines, plain_words
+from fhbayes.report.columns import columns_of
 from fhbayes.report.display import blocks_html
 from fhbayes.report.numbers import format_numbers
 from fhbayes.report.page import figures, sections
@@ -105,9 +107,13 @@ def _areas(release: Release) -> dict[str, Any]:
     flags, remarks = areas["reliability"], plain_words.remarks(release)
     columns.insert(3, sections.text_column("reliability", flags, flags.cat.codes))
     columns += [sections.text_column("remarks", remarks)] * any(remarks)
-    labelled = "label" in areas
+    labelled = labels_of(release.fit.data) is not None
     kept = areas.columns[labelled : areas.columns.get_loc("estimate")]
-    columns[:0] = [sections.text_column(f"{k} ", areas[k].fillna("").map(str)) for k in kept]
+    # The space keeps a kept column's name apart from those of the table's own.
+    columns[:0] = [
+        sections.text_column(f"{x.name} ", x.texts())
+        for x in columns_of(areas[kept].rename_axis([None] * areas.index.nlevels), None)
+    ]
     flagged = (flags != RELIABILITY[0]).to_numpy() | np.array(remarks).astype(bool)
     return {"label": release.request.name, "columns": columns, "flagged": flagged.tolist()}
 
