@@ -9,6 +9,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 import fhbayes as fb
+from fhbayes.report import style
+from tests.report import results
 from tests.report.results import squares
 
 IDS = ["01001", "01003", "01005", "01007"]
@@ -144,3 +146,12 @@ def test_a_polygon_without_an_area_does_not_hide_the_map(fit, ends):
     x, y = ax.transData.transform((178.5, 60.5)).astype(int)
     assert np.ptp(np.asarray(canvas.buffer_rgba())[::-1][y, x, :3]) > 50
     assert max(np.ptp(path.vertices[:, 0]) for path in ax.collections[0].get_paths()) == 10
+
+
+@pytest.mark.slow
+def test_the_map_of_one_fit_of_an_analysis_outlines_the_sensitive_areas():
+    analysis = fb.sensitivity(results.outlier())
+    with style.detached():
+        ax = analysis.plot("map", geojson=results.squares(analysis.data.ids), method="bayes-t")
+    assert list(ax.collections[0].get_array()) == list(analysis.fits["bayes-t"].estimate)
+    assert len(ax.collections[1].get_paths()) == analysis.areas["sensitive"].sum() > 0

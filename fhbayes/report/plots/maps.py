@@ -151,6 +151,9 @@ def _table(result: Result, method: str | None) -> tuple[str, pd.DataFrame]:
     if isinstance(result, Sensitivity) and method is None and result.family_pairs:
         return "sensitive areas outlined", result.areas
     label, fit = selection.lead_fit(result, method)
+    if isinstance(result, Sensitivity) and result.family_pairs:
+        name = f"{selection.legend_label(label, fit)}; sensitive areas outlined"
+        return name, fit.areas.assign(sensitive=result.areas["sensitive"])
     return selection.legend_label(label, fit), fit.areas
 
 
