@@ -192,7 +192,7 @@ def sensitivity(
     report.deliver(result, tables)
 
 
-_FILES = {"residuals": "areas", "tests": "tests", "measures": "measures"}
+_FILES = {"residuals": "areas", "tests": "tests", "measures": "measures", "patterns": "patterns"}
 
 
 @takes_data
@@ -203,19 +203,27 @@ def diagnose(
         list[str] | None,
         text_option("FORMULA", "Rank this formula beside --formula by AIC and BIC; repeatable."),
     ] = None,
+    transforms: Annotated[
+        str | None, text_option("NAMES", "Rank these scales beside the one in use: none,log,logit.")
+    ] = None,
+    stepwise: Annotated[
+        bool, typer.Option("--stepwise", help="Search among the formulas' terms by AIC.")
+    ] = False,
     seed: Seed = None,
     out: Out = None,
 ) -> None:
     """Check a model: residuals, outliers, goodness of fit and the gain in CV.
 
-    It fits reml unless --methods names others, and writes residuals.csv, tests.csv and
-    measures.csv; for unit-level data unit_areas.csv; for an indicator unit_transforms.csv and
-    unit_covariates.csv; and with --against formulas.csv.
+    It fits reml unless --methods names others, and writes residuals.csv, residuals.png, tests.csv,
+    measures.csv and patterns.csv; for unit-level data unit_areas.csv; for an indicator
+    unit_transforms.csv and unit_covariates.csv; and with --against, --transforms or --stepwise
+    formulas.csv.
     """
     import pandas as pd
 
     from fhbayes import report
     from fhbayes.comparison.fitting import collect
+    from fhbayes.comparison.formulas import AFTER_SELECTION, scale_name
     from fhbayes.data import check_formula
     from fhbayes.outline import Outline
 
@@ -223,7 +231,10 @@ def diagnose(
     for formula in against or ():
         check_formula(formula)
     data = source.load()
-    formulas = fb.compare_formulas(data, [source.formula, *against]) if against else None
+    formulas, scales = None, transforms and [scale_name(data), *(split_list(transforms) or ())]
+    if against or scales or stepwise:
+        listed = [data.formula, *(against or ())]
+        formulas = fb.compare_formulas(data, listed, scales or None, stepwise)
     fits = fb.compare(data, split_list(methods), rng=seed).fits
     found = collect("Diagnosing", fits, fb.diagnose)[0]
     tables = {
@@ -241,13 +252,19 @@ def diagnose(
             tables.setdefault("unit_transforms", {})[label] = units.transforms
             tables.setdefault("unit_covariates", {})[label] = units.covariates
     if formulas is not None:
-        outlines.append(Outline("Formulas, by maximum likelihood", [formulas]))
+        outlines.append(
+            Outline("Formulas, by maximum likelihood", [formulas, [AFTER_SELECTION] * stepwise])
+        )
     if out is not None:
         with output_folder(out, inputs=source.files) as folder:
             for name, parts in tables.items():
                 report.write_table(pd.concat(parts, names=["method"]), folder / f"{name}.csv")
             if formulas is not None:
                 report.write_table(formulas, folder / "formulas.csv")
+            if drawn := [fits[label] for label in found if fits[label].model.has_residuals]:
+                from fhbayes.report.plots.residuals import residual_panels
+
+                residual_panels(drawn[0]).savefig(folder / "residuals.png", dpi=130)
     show("\n\n".join(map(report.as_text, outlines)))
 
 

@@ -106,7 +106,7 @@ class Comparison(Displayed):
         ----------
         kind : str
             "intervals", "lengths", "shrinkage", "weights", "likelihood", "effects", "qq",
-            "ranks", "sensitivity", "series" or "map".
+            "residuals", "ranks", "sensitivity", "series" or "map".
         **options
             Those of ``fhbayes.report.plot_<kind>``.
         """

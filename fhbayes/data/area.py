@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -241,7 +242,6 @@ class AreaData:
         reading: Mapping[str, Any],
         time: str | None = None,
     ) -> None:
-        scale, smooth = recipe.scale, recipe.smooth
         model = ModelFormula(formula)
         if model.response is None:
             raise DataError(
@@ -253,11 +253,23 @@ class AreaData:
         table.check_unique_ids()
         if time is not None:
             check_spelling(table)
-        survey = read_survey(table, model.response, recipe)
+        self._fill(table, model.response, recipe, partial(_design, model, table))
+        vars(self).update(formula=formula)
+
+    def _fill(
+        self,
+        table: Table,
+        response: str,
+        recipe: VarianceRecipe,
+        design_of: Callable[[Array, Array], Design],
+    ) -> None:
+        """Set the estimates and their variances. `design_of` takes these, and which are sampled."""
+        scale, smooth = recipe.scale, recipe.smooth
+        survey = read_survey(table, response, recipe)
         y = survey.direct
         if scale is not None:
-            y = scale.apply(y, table.where, model.response)
-        design = _design(model, table, survey.variance, survey.sampled)
+            y = scale.apply(y, table.where, response)
+        design = design_of(survey.variance, survey.sampled)
         D = model_variances(survey, recipe, table, design.basis.Q)
         if survey.df is not None:
             sizes = survey.n if self.facts is None else self.facts.effective_n
@@ -265,7 +277,7 @@ class AreaData:
             vars(self).update(usable=read_only(usable, bool))
         design = replace(design, D=read_only(np.where(survey.sampled, D, np.nan)))
         check_magnitudes(y, design.D, table.where)
-        warn_of_mistakes(table, model.response, recipe, survey, design, y)
+        warn_of_mistakes(table, response, recipe, survey, design, y)
         if self.facts is None:
             warn_of_small_samples(recipe, survey)
             warn_of_aggregates(table, y, design.D)
@@ -273,7 +285,6 @@ class AreaData:
         if smooth is None and recipe.sampling is None and survey.df is None:
             direct_se = np.where(np.isnan(survey.variance), direct_se, np.sqrt(survey.variance))
         vars(self).update(
-            formula=formula,
             ids=table.ids,
             design=design,
             y=read_only(y),
@@ -284,7 +295,7 @@ class AreaData:
             N=None if survey.N is None else read_only(survey.N),
             recipe=recipe,
             _table=table,
-            _response=model.response,
+            _response=response,
             _replaced=False,
         )
         if recipe.sampling is not None and survey.N is not None:
@@ -520,6 +531,14 @@ class AreaData:
         design = _design(model, table, self.D, self.sampled)
         C = covariate_errors(self.covariate_variances or {}, formula, table, design)
         return self._with(formula=formula, design=design, _table=table, C=C)
+
+    def with_variance_options(self, **options: Any) -> AreaData:
+        """Return the data that the same table gives with another `transform` or `smooth`."""
+        other, recipe = self._with(), replace(self.recipe, **options)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # The table has had its warnings.
+            other._fill(self.table, self._response, recipe, lambda *_: self.design)
+        return other
 
     def keywords(self) -> dict[str, str]:
         """Return, as Python code, the keywords that build these data from their table."""

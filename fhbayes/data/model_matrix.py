@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import math
 import re
 import sys
@@ -22,6 +23,7 @@ from fhbayes.data.formula import (
     check_calls,
     columns_of,
     comparisons,
+    expression,
     functions,
     hint_from_r,
     is_code,
@@ -236,6 +238,20 @@ class ModelFormula:
             raise DataError(f"The response {self.response!r} is also a covariate. Remove it there.")
         _check_names(self._terms)
 
+    @property
+    def terms(self) -> list[tuple[str, ...]]:
+        """The factors of each term but the intercept, as a formula writes them."""
+        named = (
+            [x for x in term.factors if x.eval_method.value != "literal"] for term in self._terms
+        )
+        return [tuple(map(_written, factors)) for factors in named if factors]
+
+    def with_terms(self, terms: Iterable[tuple[str, ...]]) -> str:
+        """Write the formula with other `terms`; the text is empty if no coefficient is left."""
+        has_intercept, words = "1" in map(str, self._terms), [":".join(term) for term in terms]
+        right = " + ".join(["0"] * (not has_intercept) + words) or "1"
+        return "" if right == "0" else f"{_written(self._left)} ~ {right}"
+
     def response_values(self, table: Table) -> Array:
         """Return the left side, NaN where it is missing."""
         if self.response is not None:
@@ -353,6 +369,12 @@ class ModelFormula:
         except (FormulaicError, ValueError, TypeError, ArithmeticError) as error:
             reason = f"{str(error).rstrip('.')}.{hint_from_r(self.text)}"
             raise DataError(f"The formula {self.text!r} failed: {reason}") from error
+
+
+def _written(factor: Any) -> str:
+    if not is_code(factor):
+        return quoted(factor.expr)
+    return factor.expr if isinstance(expression(factor)[0], ast.Call) else f"{{{factor.expr}}}"
 
 
 def _check_names(terms: Iterable[Any]) -> None:

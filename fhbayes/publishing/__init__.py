@@ -1,7 +1,8 @@
 """From a fit to figures that can be published: benchmarking, diagnostics and the table."""
 
+from fhbayes.comparison.formulas import compare_formulas
 from fhbayes.publishing.benchmarking import BenchmarkedFit, benchmark
-from fhbayes.publishing.diagnostics import Diagnostics, compare_formulas, diagnose
+from fhbayes.publishing.diagnostics import Diagnostics, diagnose
 from fhbayes.publishing.table import PublicationTable, publication_table
 from fhbayes.publishing.unit_diagnostics import UnitDiagnostics, diagnose_units
 

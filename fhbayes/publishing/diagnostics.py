@@ -2,31 +2,31 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from fhbayes.arrays import Array
-from fhbayes.comparison import fitting
+from fhbayes.comparison.formulas import CLEAR_AIC, rival_scales
 from fhbayes.data import Data
-from fhbayes.errors import BoundaryWarning, DataError, DataWarning, name_areas, warn
-from fhbayes.model import Model, Residuals, sampling_of
-from fhbayes.model.residuals import information_criteria
+from fhbayes.data.ids import shown_ids
+from fhbayes.errors import DataError, name_areas
+from fhbayes.model import Model, Residuals
 from fhbayes.outline import Displayed, Heading, Outline, hands_out
 from fhbayes.publishing.correlation import Rows, correlation_notes, correlation_tests
+from fhbayes.publishing.patterns import pattern_notes, pattern_table
 from fhbayes.results import Fit
 from fhbayes.results.extrapolation import uses_model
 
 _TEST_LEVEL = 0.05
+_LEAST_SKEWNESS, _LEAST_KURTOSIS = 0.5, 1.0
+"""A smaller departure from the normal law changes little, however significant it is."""
 _MODEL_COLUMNS = ["residual", "effect", "error", "leverage", "cooks_distance"]
 
 
-@hands_out("areas", "tests", "measures", "notes")
+@hands_out("areas", "tests", "measures", "notes", "patterns")
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics(Displayed):
     """The checks of one fit; `diagnose` makes them.
@@ -44,16 +44,22 @@ class Diagnostics(Displayed):
         residuals), `brown` and `bias_regression` (an F with 2 and `df` degrees of freedom).
         Neighbours add `moran`, regions `region_correlation`, and periods `time_correlation`.
     measures : Series
-        `log_likelihood`, `aic`, `bic`, `bias_intercept`, `bias_slope`, `median_direct_cv`,
-        `median_cv`, `median_cv_gain` and `share_improved`.
+        `log_likelihood`, `aic`, `bic`, `bias_intercept`, `bias_slope`, `bias_slope_expected` (from
+        shrinkage alone), `median_direct_cv`, `median_cv`, `median_cv_gain` and `share_improved`.
     notes : list of str
         What these show, in sentences.
+    patterns : DataFrame
+        One row for the regression estimate, each numeric covariate, and the sample size (or else
+        the sampling variance). `trend_share` is the share of the residuals' variance that a trend
+        along it explains, and `spread_ratio` their mean size in its top third over that in its
+        bottom third. Each has a p-value. It takes 12 areas.
     """
 
     areas: pd.DataFrame
     tests: pd.DataFrame
     measures: pd.Series
     notes: list[str]
+    patterns: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def _outline(self) -> Outline:
         flagged = self.areas.loc[self.areas["outlying"] | self.areas["influential"]]
@@ -61,11 +67,14 @@ class Diagnostics(Displayed):
         shown = flagged[["residual", "leverage", "cooks_distance", "outlying", "influential"]]
         tests = self.tests.astype({"df": "Int64"}).assign(p_value=self.tests["p_value"].map(_p))
         blocks = [self.notes, tests, self.measures.astype(object).to_frame()]
+        if len(patterns := self.patterns):
+            p_values = {k: x.map(_p) for k, x in patterns.filter(like="p_value").items()}
+            blocks += [Heading("Patterns in the residuals"), patterns.round(3).assign(**p_values)]
         return Outline("Diagnostics", blocks + ([Heading("Flagged"), shown] if len(shown) else []))
 
 
 def diagnose(fit: Fit) -> Diagnostics:
-    """Check a fit: residuals, normality, outliers, influence, goodness of fit and gain in CV.
+    """Check a fit: the shape and patterns of its residuals, outliers, influence and gain in CV.
 
     Residuals and the likelihood are those of the normal model at the fit's parameters, on the
     model's scale. A method without an effect variance gets the other checks only.
@@ -99,84 +108,20 @@ def diagnose(fit: Fit) -> Diagnostics:
 
     cv = areas.loc[areas["cv_gain"].notna()]
     values = {} if residuals is None else residuals.criteria()
+    if line:
+        # A best predictor's covariance with the direct estimate exceeds its variance by its MSE.
+        line["bias_slope_expected"] = 1 + np.mean(fit.se[compared] ** 2) / estimate.var()
     values |= line | {f"median_{name}": cv[name].median() for name in cv.columns[-3:]}
     values["share_improved"] = (cv["cv_gain"] > 0).mean()
     measures = pd.Series(values, dtype=float, name="value").rename_axis("measure")
-    notes = _notes(areas, tests["p_value"], measures)
+    patterns = pattern_table(fit.model)
+    shape, is_skewed = _shape(tests, areas["residual"].count())
+    trends, is_curved = pattern_notes(patterns, _TEST_LEVEL)
+    notes = [*_gain(areas, measures), *shape, *trends]
+    notes += _scale(fit) if is_skewed or is_curved else []
+    notes += _flagged(areas.set_axis(shown_ids(data))) + _agreement(tests["p_value"], measures)
     notes += correlation_notes(fit.model, data, tests, _TEST_LEVEL)
-    return Diagnostics(areas, tests, measures, notes + _basis(fit.model))
-
-
-def compare_formulas(data: Data, formulas: Iterable[str]) -> pd.DataFrame:
-    """Rank formulas for the same response by AIC, each fitted by maximum likelihood.
-
-    An area with sampling variance 0 can make a likelihood grow without bound. If that happens
-    under any formula, all are ranked on the other areas, with a warning.
-
-    Returns
-    -------
-    DataFrame
-        By formula, best first: `n_parameters`, `effect_variance`, `log_likelihood`, `aic`,
-        `bic`, `delta_aic` and `delta_bic`, the distances to the best, and `n_areas`, the
-        number of areas in the likelihood.
-
-    Examples
-    --------
-    >>> import fhbayes as fb
-    >>> fb.compare_formulas(fb.datasets.load("milk"), ["y ~ 1", "y ~ C(major_area)"]).index[0]
-    'y ~ C(major_area)'
-    """
-    fitting.check_data(data)
-    models = {}
-    for formula in [formulas] if isinstance(formulas, str) else formulas:
-        with _ranking(formula):
-            model = data.with_formula(formula)
-        models[formula] = model.model_scale
-    if not models:
-        raise DataError("No formula was given. List at least one, such as 'y ~ 1'.")
-    try:
-        table = _criteria(models)
-    except DataError:
-        if not (exact := sampling_of(data).exact_areas()).any():
-            raise
-        where = name_areas(data.ids[exact])
-        try:
-            table = _criteria({k: sampling_of(each).without(exact) for k, each in models.items()})
-        except DataError as error:
-            raise DataError(f"Without {where}, of sampling variance 0: {error}") from None
-        warn(
-            f"The sampling variance of {where} is 0 or of rounding size, which leaves the "
-            "likelihood without a maximum. All formulas are therefore ranked on the other "
-            f"{table['n_areas'].iloc[0]:,} sampled areas.",
-            DataWarning,
-        )
-    table = table.rename_axis("formula").sort_values("aic")
-    deltas = {f"delta_{c}": table[c] - table[c].min() for c in ("aic", "bic")}
-    return table.drop(columns="n_areas").assign(**deltas, n_areas=table["n_areas"])
-
-
-@contextmanager
-def _ranking(formula: str) -> Iterator[None]:
-    try:
-        yield
-    except DataError as error:
-        raise DataError(f"{formula!r} cannot be ranked by AIC. {error}") from None
-
-
-def _criteria(models: Mapping[str, Data]) -> pd.DataFrame:
-    rows = {}
-    for formula, model in models.items():
-        with _ranking(formula), warnings.catch_warnings():
-            warnings.simplefilter("ignore", BoundaryWarning)  # The table shows the zero.
-            fit = fitting.fit(model, "ml", rng=0)
-        if fit.model.has_residuals or "log_likelihood" not in fit.diagnostics:
-            k, scores = fit.model.residuals.n_parameters, fit.model.residuals.criteria()
-        else:
-            k = len(fit.parameters)
-            scores = information_criteria(fit.diagnostics["log_likelihood"], k, len(model.y))
-        sizes = {"n_parameters": k, "effect_variance": fit.effect_variance}
-        rows[formula] = sizes | scores | {"n_areas": int(model.sampled.sum())}
-    return pd.DataFrame.from_dict(rows, "index")
+    return Diagnostics(areas, tests, measures, notes + _basis(fit.model), patterns)
 
 
 def check_publishable(fit: Fit) -> None:
@@ -231,44 +176,84 @@ def _basis(model: Model) -> list[str]:
     return [] if model.is_independent else ["Each residual is conditional on the other areas."]
 
 
-def _notes(areas: pd.DataFrame, p_values: pd.Series, measures: pd.Series) -> list[str]:
+def _gain(areas: pd.DataFrame, measures: pd.Series) -> list[str]:
+    if np.isnan(measures["median_cv_gain"]):
+        return []
+    counted, sampled = areas["cv_gain"].count(), areas["error"].count()
+    which = f"{counted:,} areas that have a direct CV" if counted < sampled else "sampled areas"
+    return [
+        f"The median CV is {measures['median_cv']:.1%}, against "
+        f"{measures['median_direct_cv']:.1%} for the direct estimates; it is lower in "
+        f"{measures['share_improved']:.0%} of the {which}."
+    ]
+
+
+def _shape(tests: pd.DataFrame, n_areas: int) -> tuple[list[str], bool]:
+    """Say how far from normal the residuals are, and whether a transform may mend that."""
+    judges = ["shapiro_wilk"] if "shapiro_wilk" in tests.index else ["skewness", "kurtosis"]
+    if (p_values := tests["p_value"].filter(judges)).empty:
+        return [], False
+    if not (p_values < _TEST_LEVEL / len(judges)).any():
+        weak = ", but with so few areas the test is weak" if n_areas < 50 else ""
+        return [f"The residuals give no evidence against normality{weak}."], False
+    sizes = tests["statistic"].filter(["skewness", "kurtosis"])
+    skewness, kurtosis = sizes.get("skewness", 0.0), sizes.get("kurtosis", 0.0)
+    shown = " and ".join(f"{k} {x:z.2f}" for k, x in sizes.items()).replace("kurt", "excess kurt")
+    shown = shown and f" ({shown}; 0 for a normal distribution)"
+    if abs(skewness) >= _LEAST_SKEWNESS:
+        side = "right" if skewness > 0 else "left"
+        found = f"are skewed to the {side}{shown}. See what skewed and heavy-tailed effects change"
+    elif kurtosis >= _LEAST_KURTOSIS:
+        found = f"have heavy tails{shown}. See what heavy-tailed effects change"
+    elif len(sizes) == 2 and kurtosis > -_LEAST_KURTOSIS:
+        found = f"differ significantly from normal ones, but by little{shown}"
+        return [f"The residuals {found}."], False
+    else:
+        found = f"do not look normal{shown}. Look for a missing covariate, such as a grouping"
+    return [f"The residuals {found}."], True
+
+
+def _scale(fit: Fit) -> list[str]:
+    """Fit the other scales, and name one only if it is clearly better."""
+    if (rivals := rival_scales(fit.data)).empty:
+        return []
+    name, gap = rivals.index[0], rivals.iloc[0]
+    if gap > -CLEAR_AIC:
+        return [f"No other transform fits clearly better (tried: {', '.join(rivals.index)})."]
+    better = "Leaving out the transform" if name == "none" else f"The {name} transform"
+    return [f"{better} lowers AIC by {-gap:,.0f}, on the scale of the response. Try that first."]
+
+
+def _flagged(areas: pd.DataFrame) -> list[str]:
     notes = []
-    if not np.isnan(measures["median_cv_gain"]):
-        counted, sampled = areas["cv_gain"].count(), areas["error"].count()
-        which = f"{counted:,} areas that have a direct CV" if counted < sampled else "sampled areas"
-        notes.append(
-            f"The median CV is {measures['median_cv']:.1%}, against "
-            f"{measures['median_direct_cv']:.1%} for the direct estimates; it is lower in "
-            f"{measures['share_improved']:.0%} of the {which}."
-        )
-    judges = ["shapiro_wilk"] if "shapiro_wilk" in p_values else ["skewness", "kurtosis"]
-    shape = p_values.filter(judges)
-    if (shape < _TEST_LEVEL / len(judges)).any():
-        notes.append(
-            "The residuals do not look normal. Try a transform, or see what heavy-tailed and "
-            "skewed effects change."
-        )
-    elif len(shape):
-        weak = ", but with so few areas the test is weak" if areas["residual"].count() < 50 else ""
-        notes.append(f"The residuals give no evidence against normality{weak}.")
     if (outlying := areas["residual"][areas["outlying"]].abs()).size:
         worst = outlying.sort_values(ascending=False).index
         notes.append(f"Outlying, so probably shrunk too far: {name_areas(worst)}.")
     if areas["influential"].any():
         notes.append(f"The coefficients rest on {name_areas(areas.index[areas['influential']])}.")
-    if "brown" in p_values:
-        agree = "differ from" if p_values["brown"] < _TEST_LEVEL else "are consistent with"
-        notes.append(f"By Brown's test, the model estimates {agree} the direct ones.")
+    return notes
+
+
+def _agreement(p_values: pd.Series, measures: pd.Series) -> list[str]:
+    notes = []
+    if p_values.get("brown", 1.0) < _TEST_LEVEL:
+        notes.append("By Brown's test, the model estimates differ from the direct ones.")
+    elif "brown" in p_values:
+        notes.append(
+            "Brown's test does not reject, which is no evidence for the model: the estimates are "
+            "made from the direct ones, so it passes almost any model."
+        )
     if p_values.get("bias_regression", 1.0) < _TEST_LEVEL:
         notes.append(
-            f"The bias regression departs from y = x, with the slope {measures['bias_slope']:.2f}. "
-            "Shrinkage alone gives a slope above 1, as each estimate shares its direct one's error."
+            f"The bias regression has the slope {measures['bias_slope']:.2f}. Shrinkage alone "
+            f"would give about {measures['bias_slope_expected']:.2f}, so judge it against that, "
+            "and not by its test against 1."
         )
     return notes
 
 
 def _p(p_value: float) -> str:
-    return "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
+    return "" if np.isnan(p_value) else "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
 
 
 def normality(residuals: Array) -> Rows:

@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fhbayes.comparison.formulas import CLEAR_AIC
 from fhbayes.data import UnitData
 from fhbayes.errors import DataError
 from fhbayes.model.indicator_misfit import TEST_LEVEL, Misfit, within_residuals
-
-_CLEAR_AIC = 10.0
-"""A model that is this far behind in AIC has next to no support (Burnham & Anderson 2002)."""
 
 
 def transform_table(data: UnitData) -> pd.DataFrame:
@@ -54,7 +52,7 @@ def describe_transforms(table: pd.DataFrame) -> list[str]:
     """Say what a `transform_table` shows."""
     own, best = table[table["in_use"]].iloc[0], table.iloc[0]
     sentences = [f"No other transform is clearly better than the one in use ({own.name})."]
-    if own["delta_aic"] > _CLEAR_AIC:
+    if own["delta_aic"] > CLEAR_AIC:
         call = f"transform={str(best.name).removeprefix('shifted ')!r}"
         call += f", shift={best['shift']:.6g}" * bool(best["shift"])
         sentences = [

@@ -10,6 +10,7 @@ from .plots.intervals import plot_intervals as plot_intervals
 from .plots.intervals import plot_lengths as plot_lengths
 from .plots.likelihood import plot_likelihood as plot_likelihood
 from .plots.maps import plot_map as plot_map
+from .plots.residuals import plot_residuals as plot_residuals
 from .plots.selection import plot as plot
 from .plots.series import plot_series as plot_series
 from .plots.shrinkage import plot_shrinkage as plot_shrinkage

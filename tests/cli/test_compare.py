@@ -100,3 +100,14 @@ def test_bad_options_get_one_line_and_write_nothing(words, message, tmp_path, ca
     assert message in error
     assert error.count("\n") == 1
     assert not any(tmp_path.iterdir())
+
+
+def test_diagnose_ranks_scales_searches_and_draws_the_residuals(tmp_path, capsys):
+    assert main(["diagnose", *MILK, "--transforms", "log", "--stepwise", "--out", tmp_path]) == 0
+    assert "too short" in " ".join(capsys.readouterr().out.split())
+    expected = fb.compare_formulas(fb.datasets.load("milk"), MILK[2], ["none", "log"])
+    found = read(tmp_path / "formulas.csv").set_index(["formula", "transform"])
+    np.testing.assert_allclose(found["aic"], expected["aic"][found.index])
+    assert len(found) == 2
+    assert (tmp_path / "residuals.png").read_bytes().startswith(b"\x89PNG")
+    assert "sampling variance" in set(read(tmp_path / "patterns.csv")["against"])
