@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -77,19 +77,25 @@ class Report:
         check_output(out)
         self.data = source.load()
         self._out, self._audit = out, audit
-        self._inputs = source.files + ([geojson] if geojson else [])
+        self.inputs = source.files + ([geojson] if geojson else [])
         outlines = read_outlines(geojson, key, self.data)
         self._options: dict[str, Any] = {"title": title, "key": key, "geojson": outlines}
 
     def deliver(
-        self, result: Comparison | Sensitivity, tables: Mapping[str, pd.DataFrame] | None = None
+        self,
+        result: Comparison | Sensitivity,
+        tables: Mapping[str, pd.DataFrame] | None = None,
+        shown: Iterable[str] = (),
     ) -> None:
-        """Print the result; with --out, write the long tables, `tables` and the report."""
+        """Print the result and the `shown` tables; with --out, write all tables and the report."""
         from fhbayes import report
         from fhbayes.comparison import analysis_of
+        from fhbayes.outline import Outline
 
         comparison, audit = analysis_of(result).comparison, None
         show(report.as_text(result))
+        for name in shown:
+            show(f"\n{report.as_text(Outline(name.capitalize(), [(tables or {})[name]]))}")
         if self._audit:
             from fhbayes.report.page.write import audit_methods
 
@@ -102,7 +108,7 @@ class Report:
         if failed := comparison.unconverged:
             long = {k: t.assign(converged=~t["method"].isin(failed)) for k, t in long.items()}
         tables = {**long, **(tables or {})}
-        with output_folder(self._out, inputs=self._inputs) as folder:
+        with output_folder(self._out, inputs=self.inputs) as folder:
             for name, table in tables.items():
                 report.write_table(table, folder / f"{name}.csv")
             command = command_line(comparison.seed)
@@ -122,14 +128,35 @@ def compare(
     audit: WithAudit = False,
     geojson: GeoJSON = None,
     geojson_key: GeoJSONKey = None,
+    truth: Annotated[
+        str | None, text_option("COLUMN", "Score each method against these true values.")
+    ] = None,
+    predict: Annotated[
+        Path | None, text_option("FILE", "Estimate these new areas from their covariates.")
+    ] = None,
 ) -> None:
     """Fit several methods to the same data, side by side.
 
     Prints a summary and a verdict. With --out, also writes areas.csv, parameters.csv and
-    report.html.
+    report.html; with --truth scores.csv; and with --predict predictions.csv.
     """
-    report = Report(source, out, title, audit, geojson, geojson_key)
-    report.deliver(fb.compare(report.data, split_list(methods), level=level, rng=seed))
+    import pandas as pd
+
+    from fhbayes.comparison.fitting import collect
+    from fhbayes.comparison.truth import true_values
+    from fhbayes.results.extrapolation import uses_model
+
+    report, tables = Report(source, out, title, audit, geojson, geojson_key), {}
+    known = None if truth is None else true_values(report.data, truth)
+    comparison = fb.compare(report.data, split_list(methods), level=level, rng=seed)
+    if known is not None:
+        tables["scores"] = comparison.score(known)
+    if predict is not None:
+        report.inputs.append(predict)
+        fits = {k: fit for k, fit in comparison.fits.items() if uses_model(fit)} or comparison.fits
+        parts = collect("Predicting", fits, lambda fit: fit.predict(predict))[0]
+        tables["predictions"] = pd.concat(parts, names=["method"])
+    report.deliver(comparison, tables, shown=tables)
 
 
 @takes_data

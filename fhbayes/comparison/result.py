@@ -15,6 +15,7 @@ import fhbayes
 from fhbayes import storage
 from fhbayes.bayes import compare_loo
 from fhbayes.comparison.sensitivities.result import Sensitivity
+from fhbayes.comparison.truth import score_table
 from fhbayes.data import Data
 from fhbayes.frequentist import Direct
 from fhbayes.outline import Displayed, handed_out
@@ -90,6 +91,34 @@ class Comparison(Displayed):
             for label, fit in self.fits.items()
         }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
+
+    def score(self, column: Any, *, areas: str = "all") -> pd.DataFrame:
+        """Judge each method against true values, such as a census gives, in one row a method.
+
+        Parameters
+        ----------
+        column : str, mapping or array_like
+            The true values, in the units of the estimates: a column of the data, a mapping from id,
+            or one value an area. Areas without a true value are not scored.
+        areas : {"all", "sampled", "unsampled"}
+            Which areas to score.
+
+        Returns
+        -------
+        DataFrame
+            `rmse`; `coverage`, the share of intervals that hold the true value; their mean
+            `length`; `bias`, the mean error; `n_areas`, which is lower for a method that has no
+            estimate for some; `rmse_ratio`, the RMSE over that of the direct estimates, both in the
+            sampled areas alone; and `converged`.
+
+        Examples
+        --------
+        >>> import fhbayes as fb
+        >>> comparison = fb.compare(fb.datasets.load("milk"), ["direct", "reml"])
+        >>> comparison.score({1: 1.0, 2: 1.1})["coverage"].tolist()
+        [1.0, 1.0]
+        """
+        return score_table(self.data, self.fits, column, areas)
 
     def loo(self, *, refit: bool = True, rng: Seed = None) -> pd.DataFrame:
         """Compare the Bayesian fits by leave-one-area-out cross-validation, best first.

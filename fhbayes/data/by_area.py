@@ -16,10 +16,13 @@ from fhbayes.reading import Table
 from fhbayes.reading.cells import as_text
 
 
-def area_values(values: Any, ids: pd.Index, name: str, *, fill: float = np.nan) -> Array:
+def area_values(
+    values: Any, ids: pd.Index, name: str, *, fill: float = np.nan, gaps: bool = False
+) -> Array:
     """Return one finite number an area, from a sequence in order or a mapping by id.
 
-    Ids match as text, so 1 finds "1". Areas that a mapping leaves out get `fill`.
+    Ids match as text, so 1 finds "1". Areas that a mapping leaves out get `fill`. With `gaps`, a
+    missing value is allowed, and stays NaN.
     """
     if isinstance(values, Mapping | pd.Series):
         given = pd.Series(values)
@@ -35,17 +38,18 @@ def area_values(values: Any, ids: pd.Index, name: str, *, fill: float = np.nan) 
             raise DataError(f"The {name} repeat {name_areas(keys[keys.duplicated()])}; keep one.")
         row = np.full(len(ids), fill)
         row[positions] = pd.to_numeric(given, errors="coerce")
+        missing = np.ones(len(ids), bool)
+        missing[positions] = given.isna()
     elif (shape := np.array(values, dtype=object).shape) == (len(ids),):
         row = pd.to_numeric(pd.Series(values), errors="coerce").to_numpy(float)
+        missing = pd.Series(values).isna().to_numpy()
     else:
         raise DataError(
             f"The {name} have the shape {shape}, but there are {len(ids)} areas. "
             "Give one number an area, or a mapping from id to number."
         )
-    if not np.isfinite(row).all():
-        raise DataError(
-            f"The {name} have no number for {name_areas(ids[~np.isfinite(row)])}. Fill them in."
-        )
+    if (bad := ~np.isfinite(row) & ~(gaps & missing)).any():
+        raise DataError(f"The {name} have no number for {name_areas(ids[bad])}. Fill them in.")
     return row
 
 

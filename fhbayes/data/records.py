@@ -464,6 +464,12 @@ class UnitData:
             raise DataError(f"The formula {formula!r} must keep the response of {self.formula!r}.")
         return other
 
+    def with_population(self, table: Table) -> UnitData:
+        """Return the same records in another population, without the areas' names."""
+        options = {name: x for name, x in self.options.items() if name != "label"}
+        fields = _model_fields(ModelFormula(self.formula), self.records, table, options)
+        return self._with(**fields | {"line": self.line})
+
     def direct_estimates(self, y: Array) -> DirectEstimates:
         """Return the direct estimates that other responses, (..., n_units), would give."""
         return direct_estimates(self.design, self.linearised(y), self.survey)

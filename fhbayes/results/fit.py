@@ -24,6 +24,7 @@ from fhbayes.errors import DataError, check_count, name_areas
 from fhbayes.model import Model, model_of
 from fhbayes.model.sampling import in_range
 from fhbayes.outline import fresh, handed_out, hands_out
+from fhbayes.reading import Source
 from fhbayes.results.combinations import (
     Columns,
     Weights,
@@ -34,6 +35,7 @@ from fhbayes.results.combinations import (
 )
 from fhbayes.results.intervals import implied_variance, normal_interval
 from fhbayes.results.posterior_draws import count_draws, evenly_spaced, in_blocks, theta_blocks
+from fhbayes.results.prediction import prediction_table
 from fhbayes.streams import Seed, root_seed, stream
 
 if TYPE_CHECKING:
@@ -405,6 +407,35 @@ class Fit:
             One row an area, with the columns of `linear_combination`.
         """
         return change_table(self, start, end, rng)
+
+    def predict(self, table: Source, *, rng: Seed = None) -> pd.DataFrame:
+        """Estimate new areas, which have covariates but no sample.
+
+        The method is fitted again with these areas as unsampled ones, so the results are those
+        that they would have had in the data. A warning names any that are extrapolations.
+
+        Parameters
+        ----------
+        table : DataFrame or path
+            One row an area, with the covariates, and with the columns that the data named as
+            `area`, `time`, `size` and `covariate_variances`; under `Regions`, also `region`. For
+            records, it has the form of their `population`.
+        rng : int or Generator, optional
+            By default the fit's own seed.
+
+        Returns
+        -------
+        DataFrame
+            One row a new area, with the columns of `linear_combination`.
+
+        Examples
+        --------
+        >>> import fhbayes as fb
+        >>> new = pd.DataFrame({"area": ["A", "B"], "major_area": [1, 4]})
+        >>> fb.fit(fb.datasets.load("milk"), "reml").predict(new)["estimate"].round(3).tolist()
+        [0.968, 0.727]
+        """
+        return prediction_table(self, table, rng)
 
     def _combined(self, matrix: Array, seed: int) -> Columns:
         return combine(self, matrix, seed)

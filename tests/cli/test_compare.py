@@ -111,3 +111,14 @@ def test_diagnose_ranks_scales_searches_and_draws_the_residuals(tmp_path, capsys
     assert len(found) == 2
     assert (tmp_path / "residuals.png").read_bytes().startswith(b"\x89PNG")
     assert "sampling variance" in set(read(tmp_path / "patterns.csv")["against"])
+
+
+def test_compare_scores_and_predicts(tmp_path, capsys):
+    (new := tmp_path / "new.csv").write_text("area,major_area\nA,1\nB,4\n")
+    words = ["--methods", "direct,reml", "--truth", "y", "--predict", new, "--out", tmp_path]
+    assert main(["compare", *MILK, *words]) == 0
+    assert "rmse" in capsys.readouterr().out
+    assert list(read(tmp_path / "scores.csv")["rmse"] > 0) == [False, True]
+    beta = fb.fit(fb.datasets.load("milk")).parameters["estimate"].to_numpy()
+    found = read(tmp_path / "predictions.csv").set_index("area")["estimate"]
+    assert found.to_dict() == pytest.approx({"A": beta[0], "B": beta[0] + beta[3]})
