@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import importlib
 import numbers
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import resources
@@ -39,6 +38,11 @@ STANDARD_ERRORS = 3.5
 """A cell agrees within this many standard errors of the difference, plus the paper's rounding."""
 STATUSES = ("agrees", "differs", "undecided", "unpublished")
 NO_KNOWN_REASON = "No reason is known. Among many cells, Monte Carlo error puts a few this far out."
+UNEXPECTED_GAP = (
+    "The gap is not the one that its known cause gives, which is in expected_gap. Unless another "
+    "seed brings it back, our own result has changed."
+)
+_RECURS = {"unknown": "This gap recurs under other seeds, and its cause is not known."}
 _KEYS = ["table", "row", "column"]
 
 
@@ -51,7 +55,8 @@ class Reproduction(Displayed):
     ----------
     paper : str
     table : DataFrame
-        One row a cell: `table`, `row`, `column`, `published`, `ours`, `mcse`, `status`, `reason`.
+        One row a cell: `table`, `row`, `column`, `published`, `ours`, `mcse`, `status`, `reason`,
+        and `expected_gap`, which is ours less the published value where that is known to differ.
         The status is "agrees" or "differs"; "unpublished" where the paper prints no number, as in
         its figures; "undecided" where too few replicates were run to compute ours.
     charts : mapping
@@ -123,23 +128,40 @@ def reproduce(
     if isinstance(scale, bool) or not isinstance(scale, numbers.Real) or not 0 < scale < np.inf:
         raise DataError(f"scale must be a positive number, such as 0.1; got {scale!r}.")
     check_workers(n_jobs, client)
-    module = importlib.import_module(f"{papers.__name__}.{paper.replace('-', '_')}")
     run = PaperRun(scale, root_seed(rng), n_jobs, client)
-    found = list(module.reproduce(run))
+    found = list(_module(paper).reproduce(run))
     cells = pd.DataFrame([part for part in found if isinstance(part, Cell)])
     fewest = min((min(s.n_replicates.values()) for s in run.studies.values()), default=np.inf)
-    table = judge(cells, published(paper), getattr(module, "REASONS", ()), scale, fewest)
+    table = judge(cells, published(paper), known_gaps(paper), scale, fewest)
     charts = {part.name: part for part in found if isinstance(part, Chart)}
     return Reproduction(paper, table, charts, run.studies, scale, run.seed)
 
 
+def _module(paper: str) -> Any:
+    return importlib.import_module(f"{papers.__name__}.{paper.replace('-', '_')}")
+
+
+def _read(name: str, columns: list[str]) -> pd.DataFrame:
+    """Read a file of cells as text; a paper that has none gets an empty table."""
+    file = resources.files(papers) / "published" / f"{name}.csv"
+    if not file.is_file():
+        return pd.DataFrame(columns=[*_KEYS, *columns], dtype=str)
+    with file.open(encoding="utf-8") as text:
+        return pd.read_csv(text, dtype=str, keep_default_na=False)
+
+
+def known_gaps(paper: str) -> pd.DataFrame:
+    """Return the cells that are known to differ: `reason`, `expected_gap`, and its `spread`."""
+    table = _read(f"{paper}-gaps", ["reason", "expected_gap", "spread"])
+    reasons = _RECURS | getattr(_module(paper), "REASONS", {})
+    table["reason"] = [reasons[key] for key in table["reason"]]
+    return table.astype({"expected_gap": float, "spread": float})
+
+
 def published(paper: str) -> pd.DataFrame:
     """Return a paper's printed numbers, and half a unit of each one's last digit as `rounding`."""
-    file = resources.files(papers) / "published" / f"{paper}.csv"
-    if not file.is_file():
-        return pd.DataFrame(columns=[*_KEYS, "published", "rounding"])
-    with file.open(encoding="utf-8") as text:
-        table = pd.read_csv(text, dtype=str, keep_default_na=False)
+    if (table := _read(paper, ["published"])).empty:
+        return table.assign(rounding=0.0)
     decimals = table["published"].str.partition(".")[2].str.len()
     return table.astype({"published": float}).assign(rounding=0.5 / 10.0**decimals)
 
@@ -147,12 +169,16 @@ def published(paper: str) -> pd.DataFrame:
 def judge(
     cells: pd.DataFrame,
     printed: pd.DataFrame,
-    reasons: Iterable[tuple[str, str, str, str]],
+    gaps: pd.DataFrame,
     scale: float,
     n_replicates: float,
 ) -> pd.DataFrame:
-    """Give each computed cell its published value, a status, and a reason if they differ."""
+    """Give each computed cell its published value, a status, and a reason if they differ.
+
+    A reason in `gaps` holds only for its own cell, and only for a gap of the size that it gives.
+    """
     table = cells.merge(printed, how="left", on=_KEYS, validate="one_to_one")
+    table = table.merge(gaps, how="left", on=_KEYS, validate="one_to_one")
     table = table.astype({"published": float, "rounding": float})
     pooled = (scale * table["ours"] + table["published"]) / (1 + scale)
     mcse = ((pooled * (table["whole"] - pooled) / table["n_trials"]) ** 0.5).fillna(table["mcse"])
@@ -165,15 +191,11 @@ def judge(
         ["unpublished", "undecided", "differs"],
         "agrees",
     )
-    table["reason"] = [
-        _reason(cell[:3], reasons) if cell[3] == "differs" else ""
-        for cell in table[[*_KEYS, "status"]].itertuples(index=False)
-    ]
-    return table[[*_KEYS, "published", "ours", "mcse", "status", "reason"]]
-
-
-def _reason(keys: tuple[str, ...], reasons: Iterable[tuple[str, str, str, str]]) -> str:
-    for *patterns, reason in reasons:
-        if all(map(re.fullmatch, patterns, keys)):
-            return reason
-    return NO_KNOWN_REASON
+    surprise = (table["ours"] - table["published"] - table["expected_gap"]).abs()
+    room = multiple * np.hypot(mcse, table["spread"]) + table["rounding"]
+    table["reason"] = np.select(
+        [table["status"] != "differs", table["expected_gap"].isna(), surprise > room],
+        ["", NO_KNOWN_REASON, UNEXPECTED_GAP],
+        table["reason"].to_numpy(object),
+    )
+    return table[[*_KEYS, "published", "ours", "mcse", "status", "reason", "expected_gap"]]

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import fhbayes as fb
+from fhbayes.studies.reproduction import NO_KNOWN_REASON, STANDARD_ERRORS, UNEXPECTED_GAP
 
 UNEQUAL = [4, 4, 0.6, 0.6, 0.5, 0.5, 0.4, 0.4, 0.2, 0.2]
 QUICK_BOOTSTRAP = fb.EBLUP("ar-ll", interval=fb.Bootstrap(100))
@@ -54,3 +56,10 @@ def assert_within_error(row, measure, expected, *, rounding=0.0, widening=1.0):
     """`widening` allows for the Monte Carlo error of an expected value that was simulated too."""
     tolerance = 4 * widening * row[f"{measure}_mcse"] + rounding
     assert abs(row[measure] - expected) <= tolerance, (measure, row[measure], expected, tolerance)
+
+
+def assert_as_expected(table):
+    """Each cell of a reproduction agrees, or has its known gap, but for what chance explains."""
+    odd = table[table["reason"].isin([NO_KNOWN_REASON, UNEXPECTED_GAP])]
+    chance = 2 * stats.norm.sf(STANDARD_ERRORS)
+    assert len(odd) <= stats.binom.isf(1e-3, max(table["published"].count(), 1), chance), odd

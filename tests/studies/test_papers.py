@@ -8,8 +8,15 @@ import pytest
 import fhbayes as fb
 from fhbayes.studies.papers import rubin_bleuer_you_2016
 from fhbayes.studies.papers.cells import Cell, cell
-from fhbayes.studies.reproduction import NO_KNOWN_REASON, judge, published
+from fhbayes.studies.reproduction import (
+    NO_KNOWN_REASON,
+    UNEXPECTED_GAP,
+    judge,
+    known_gaps,
+    published,
+)
 from tests.shared import shared_path
+from tests.studies.helpers import assert_as_expected
 
 SCALES = {
     "chen-li-2026": 0.1,
@@ -17,6 +24,7 @@ SCALES = {
     "molina-rao-datta-2015": 0.05,
     "lahiri-li-2009": 0.1,
 }
+NO_GAPS = known_gaps("lahiri-li-2009")
 RUBIN_BLEUER_YOU = ["1", "2a", "2b", "3", "4a", "4b", "5", "6", "7a", "7b", "8"]
 
 
@@ -51,6 +59,7 @@ def test_every_table_figure_and_published_cell_is_there(paper, tables, figures):
         "mcse",
         "status",
         "reason",
+        "expected_gap",
     ]
     assert [name for name in table["table"].unique() if "Table" in name] == [
         f"Table {k}" for k in tables
@@ -59,12 +68,52 @@ def test_every_table_figure_and_published_cell_is_there(paper, tables, figures):
     assert table["published"].count() == len(published(paper))
     assert table["ours"].notna().mean() > 0.95
     assert result.summary().to_numpy().sum() == len(table)
+    assert_as_expected(table)
 
 
-@pytest.mark.parametrize("paper", ["chen-li-2026", "rubin-bleuer-you-2016"])
-def test_the_published_numbers_stand_in_the_paper(paper):
+@pytest.mark.parametrize("paper", ["chen-li-2026", "rubin-bleuer-you-2016", "lyu-welsh-2022"])
+def test_each_published_row_is_a_line_of_its_table_in_the_same_order(paper):
     text = shared_path("papers", f"{paper}.txt").read_text(encoding="utf-8")
-    assert set(published(paper)["published"]) <= set(map(float, re.findall(r"-?\d+\.?\d*", text)))
+    headings = r"^ *(Table [\d.]+[ab]?)(?::.*| *)$"
+    _, *parts = re.split(headings, text.replace("<0.001", "0"), flags=re.M)
+    sections = dict(zip(parts[::2], parts[1::2], strict=True))
+    for name, table in published(paper).groupby("table", sort=False):
+        lines = (
+            "".join(f" {float(x):g} " for x in re.findall(r"-?\d+\.?\d*", line))
+            for line in sections[name].splitlines()
+        )
+        for row, numbers in table.groupby("row", sort=False)["published"]:
+            wanted = "".join(f" {x:g} " for x in numbers)
+            if row == "mean":  # This row is not printed: it averages the others.
+                others = table[table["row"] != row].groupby("column", sort=False)["published"]
+                assert (
+                    abs(others.mean().array - numbers) <= table["rounding"][numbers.index]
+                ).all()
+            else:
+                assert any(wanted in line for line in lines), (name, row)
+
+
+def test_rubin_bleuer_you_table_6_1_agrees_with_45_and_100_areas():
+    paper, name = rubin_bleuer_you_2016, "rubin-bleuer-you-2016"
+    scenarios = {m: paper.scenario(m, 1) for m in paper.TABLES}
+    methods = {f"{label} PB": fb.EBLUP(x) for label, x in paper.ESTIMATORS.items()}
+    study = fb.simulate(scenarios, methods, n_replicates=1000, rng=1)
+    found = pd.DataFrame(paper._distribution_of_estimates(study))
+    table = judge(found, published(name), NO_GAPS, 0.1, 1000)
+    assert_as_expected(table[~table["row"].str.endswith("m=15")])
+    assert table.set_index(["row", "column"]).at[("AM.LL, m=15", "variance"), "status"] == "differs"
+
+
+def test_a_change_in_our_own_result_is_not_explained_away():
+    name, table = "chen-li-2026", reproduction("chen-li-2026").table
+    assert_as_expected(table)
+    found = table.iloc[:, :3].assign(
+        ours=table["ours"], mcse=table["mcse"], n_trials=np.nan, whole=100
+    )
+    changed = found["column"].isin(["PR length", "PB-AR length"])
+    found.loc[changed, "ours"] *= 1.5
+    reasons = judge(found, published(name), known_gaps(name), 0.1, 100)["reason"][changed]
+    assert set(reasons) == {NO_KNOWN_REASON, UNEXPECTED_GAP}
 
 
 def test_chen_li_agrees_and_differs_where_it_is_known_to():
@@ -111,7 +160,8 @@ def test_a_status_comes_from_both_errors_and_the_rounding():
         Cell("T", "a", "extra", 1.0),
     ]
     printed = pd.DataFrame(found[:-1]).iloc[:, :3].assign(published=10.0, rounding=0.05)
-    table = judge(pd.DataFrame(found), printed, [("T", "a", ".*", "Known.")], 1.0, 10_000)
+    gaps = printed.iloc[[1], :3].assign(reason="Known.", expected_gap=0.7, spread=0.1)
+    table = judge(pd.DataFrame(found), printed, gaps, 1.0, 10_000)
     assert table["status"].tolist() == [
         "agrees",
         "differs",
@@ -121,7 +171,7 @@ def test_a_status_comes_from_both_errors_and_the_rounding():
         "unpublished",
     ]
     assert table["reason"].tolist() == ["", "Known.", NO_KNOWN_REASON, "", "", ""]
-    assert "differs" not in set(judge(pd.DataFrame(found), printed, [], 1.0, 5)["status"])
+    assert "differs" not in set(judge(pd.DataFrame(found), printed, NO_GAPS, 1.0, 5)["status"])
 
 
 @pytest.mark.parametrize(
@@ -141,7 +191,7 @@ def test_a_short_run_that_never_misses_agrees_with_a_printed_fraction():
     values = {"coverage": 1.0, "coverage_mcse": 0.0, "n_replicates": 10}
     found = pd.DataFrame([cell("T", "a", "Cvge", values, "coverage")])
     printed = found.iloc[:, :3].assign(published=0.96, rounding=0.0005)
-    assert judge(found, printed, [], 0.01, 10)["status"].tolist() == ["agrees"]
+    assert judge(found, printed, NO_GAPS, 0.01, 10)["status"].tolist() == ["agrees"]
 
 
 def test_rubin_bleuer_you_rrmse_has_the_mse_under_the_root():

@@ -7,6 +7,7 @@ import fhbayes as fb
 from fhbayes.studies.papers import lyu_welsh_2022 as paper
 from fhbayes.studies.study_file import read_study
 from tests.shared import shared_path
+from tests.studies.helpers import assert_as_expected
 from tests.unit_oracle import survey, unit_data
 
 RLEN = "length_absolute_relative_bias"
@@ -106,6 +107,7 @@ def test_reproduce_covers_all_settings_and_finds_the_undercovered_areas():
     result = fb.reproduce("lyu-welsh-2022", scale=0.1, rng=1)
     table = result.table.set_index(["table", "row", "column"]).sort_index()
     assert table["published"].count() == 2 * 16 * 6
+    assert_as_expected(table)
     assert table.loc["48 settings"].index.get_level_values("row").nunique() == 48
     assert table.at[("Table 2", "mean", "Clp-PR Rlen"), "status"] == "differs"
     for name in paper.DESIGN_TABLES:

@@ -18,35 +18,25 @@ ESTIMATORS = {"PR": "pr", "RE": "reml", "AR": "ar-ll"}
 INTERVAL_TABLES = {10: "Table 3", 15: "Table 4"}
 N_REPLICATES = N_RESAMPLES = 1000
 
-_NO_ZEROS = (
-    "The paper finds almost no REML estimate of 0, though the likelihood often has its maximum "
-    "there; its optimiser probably stops short of the boundary."
-)
-REASONS = [
-    ("Table 1", ".*", r"RE\*?", _NO_ZEROS),
-    ("Table 1", ".*", r"AR\*", "The adjusted likelihood is 0 at A = 0, so its maximum never is."),
-    (
-        "Table [34]",
-        ".*",
-        "PB-RE .*",
+REASONS = {
+    "boundary": (
+        "The paper finds almost no REML estimate of 0, though the likelihood often has its maximum "
+        "there; its optimiser probably stops short of the boundary."
+    ),
+    "never zero": "The adjusted likelihood is 0 at A = 0, so its maximum never is.",
+    "floor": (
         "Our zero REML estimates are replaced by the floor 0.01. The paper's tiny positive ones "
-        "escape it, which makes its pivots and its intervals longer.",
+        "escape it, which makes its pivots and its intervals longer."
     ),
-    (
-        "Table [34]",
-        ".*",
-        "PR .*",
-        "The printed lengths of 9 to 13 and their coverage do not follow from the Prasad-Rao MSE.",
+    "prasad-rao": (
+        "The printed lengths of 9 to 13 and their coverage do not follow from the Prasad-Rao MSE."
     ),
-    ("Table 3", ".*, G3", ".*", "The paper's rows for G3 repeat those for G2."),
-    (
-        "Table 2",
-        "t, .*",
-        ".* RMSE",
+    "repeated": "The paper's rows for G3 repeat those for G2.",
+    "tails": (
         "Under t with 5 degrees of freedom the squared error of an estimate of A has no finite "
-        "variance, so its mean is erratic and its standard error too small.",
+        "variance, so its mean is erratic and its standard error too small."
     ),
-]
+}
 
 
 def methods(effects: Family) -> dict[str, Method]:

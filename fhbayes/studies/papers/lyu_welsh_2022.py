@@ -71,23 +71,17 @@ DESIGN_TABLES = {
 }
 # fmt: on
 
-REASONS = [
-    (
-        "Table [12]",
-        ".*",
-        "Clp-PR .*",
+REASONS = {
+    "prasad-rao": (
         "The paper's Prasad-Rao formula is in a supplement, and its intervals are longer than "
-        "those of g1 + g2 + 2·g3, which is what we compute.",
+        "those of g1 + g2 + 2·g3, which is what we compute."
     ),
-    (
-        "Table 1",
-        "area (2|4|9|10)",
-        ".*",
+    "order": (
         "The printed figures of areas 2 and 4, which are half sampled, are like those of areas "
         "that are a quarter sampled, and the reverse holds for 9 and 10. The paper's rows may not "
-        "be in the order of its sizes.",
+        "be in the order of its sizes."
     ),
-]
+}
 
 
 def sample_sizes(N: Array) -> Array:

@@ -24,40 +24,21 @@ TABLES = {100: ("6.2", "6.3"), 45: ("6.4", "6.5"), 15: ("6.7", "6.8")}
 """For each m, the table of all replicates and that of the replicates with a zero REML estimate."""
 N_REPLICATES, N_REPLICATES_FOR_MSE, N_RESAMPLES = 10_000, 50_000, 500
 
-REASONS = [
-    (
-        r"Table 6\.7a",
-        r"AR\.YL, .*",
-        "Naive PB ARB",
-        "The paper's column repeats the one for the corrected bootstrap.",
+REASONS = {
+    "repeated": "The paper's column repeats the one for the corrected bootstrap.",
+    "own table": "The paper's own Table 6.4b averages 162 for this setting.",
+    "capped": (
+        "At m = 15 the printed moments are those of estimates capped near 5; ours have no cap."
     ),
-    (
-        r"Table 6\.6",
-        "A=1",
-        "MSE",
-        "The paper's own Table 6.4b averages 162 for this setting.",
-    ),
-    (".*", ".*", "MSE", "The level of the MSE depends on the covariates, which are not published."),
-    (
-        r"Table 6\.1",
-        ".*, m=15",
-        "mean|variance",
-        "At m = 15 the printed moments are those of estimates capped near 5; ours have no cap.",
-    ),
-    (
-        r"Table 6\.[78].?",
-        ".*",
-        ".*",
+    "few areas": (
         "At m = 15 the paper's estimates of A seem capped near 5, and each cell depends much on "
-        "the unpublished covariates. That may not be the whole cause.",
+        "the unpublished covariates. That may not be the whole cause."
     ),
-    (
-        ".*",
-        ".*",
-        ".*",
-        "Probably the covariates: the paper's are not published, and mcse holds ours fixed.",
+    "covariates": (
+        "Probably the covariates: the paper's are not published, and its value is within the range "
+        "that other draws of them give, while mcse holds ours fixed."
     ),
-]
+}
 
 _Rows: TypeAlias = dict[tuple[Any, ...], dict[str, Any]]
 
