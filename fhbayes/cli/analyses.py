@@ -181,6 +181,12 @@ def sensitivity(
     estimators: Annotated[
         str | None, text_option("NAMES", "Estimators of A to set against REML: aml,mix,pt.")
     ] = None,
+    transforms: Annotated[
+        str | None, text_option("NAMES", "Scales to set against the one in use: none,log,logit.")
+    ] = None,
+    against: Annotated[
+        list[str] | None, text_option("FORMULA", "A formula to set against --formula; repeatable.")
+    ] = None,
     draws: Annotated[int | None, text_option("N", "Draws in each chain: 1000.")] = None,
     n_resamples: Annotated[int | None, text_option("N", "Bootstrap resamples: 2000.")] = None,
     level: Level = 0.95,
@@ -191,12 +197,13 @@ def sensitivity(
     geojson: GeoJSON = None,
     geojson_key: GeoJSONKey = None,
 ) -> None:
-    """Find which conclusions rest on normal area effects.
+    """Rank the assumptions, and find which conclusions rest on normal area effects.
 
     Without --families, skew-t effects are added where t and skew-normal ones may not suffice.
 
     Prints a verdict and the sensitive areas. With --out, also writes the files of `compare`,
-    sensitivity.csv (one row an area), changes.csv and, for a threshold or a top, decisions.csv.
+    sensitivity.csv (one row an area), changes.csv, assumptions.csv, refits.csv and, for a threshold
+    or a top, decisions.csv.
     """
     report = Report(source, out, title, audit, geojson, geojson_key)
     result = fb.sensitivity(
@@ -208,12 +215,17 @@ def sensitivity(
         max_length_change=max_length_change,
         families=split_list(families),
         estimators=split_list(estimators),
+        transforms=split_list(transforms),
+        formulas=against or None,
         draws=draws,
         n_resamples=n_resamples,
         level=level,
         rng=seed,
     )
     tables = {"sensitivity": result.areas, "changes": result.changes}
+    tables["assumptions"] = result.assumptions
+    if result.refits is not None:
+        tables["refits"] = result.refits
     if threshold is not None or top is not None:
         tables["decisions"] = result.decisions
     report.deliver(result, tables)
@@ -279,9 +291,9 @@ def diagnose(
             tables.setdefault("unit_transforms", {})[label] = units.transforms
             tables.setdefault("unit_covariates", {})[label] = units.covariates
     if formulas is not None:
-        outlines.append(
-            Outline("Formulas, by maximum likelihood", [formulas, [AFTER_SELECTION] * stepwise])
-        )
+        ranking = formulas[["n_parameters", "aic", "delta_aic", "delta_bic"]].round(1)
+        blocks = [ranking.drop(columns=["aic"] * bool(scales)), [AFTER_SELECTION] * stepwise]
+        outlines.append(Outline("Formulas, by maximum likelihood", blocks))
     if out is not None:
         with output_folder(out, inputs=source.files) as folder:
             for name, parts in tables.items():

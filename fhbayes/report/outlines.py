@@ -160,7 +160,12 @@ def change_blocks(analysis: Sensitivity) -> list[Block]:
         "make; a smaller one means nothing. It then counts areas. The limits are a shift of "
         f"{criteria.max_shift:g} and a change in length of {criteria.max_length_change:.0%}."
     )
-    return [Heading("Changes from the reference"), summary.rename(columns=_spaced), key]
+    blocks: list[Block] = []
+    if len(ranking := analysis.assumptions.dropna(axis=1, how="all")) > 1:
+        shown = ranking.drop(columns="reference").round(2).rename(columns=_spaced)
+        meaning = "Shifts are in standard errors, and changes in length are fractions."
+        blocks = [Heading("Assumptions, by how much they change"), shown, meaning]
+    return [*blocks, Heading("Changes from the reference"), summary.rename(columns=_spaced), key]
 
 
 def sampler_rows(fits: Mapping[str, Fit]) -> pd.DataFrame:

@@ -137,7 +137,7 @@ def test_milk_has_its_tables_and_a_verdict():
     )
     assert UNDECIDED in result.verdict
     assert list(result.findings) == [
-        *("Families", "Areas", "Decisions", "Estimator of A", "What to report")
+        *("Assumptions", "Families", "Areas", "Decisions", "Estimator of A", "What to report")
     ]
 
 

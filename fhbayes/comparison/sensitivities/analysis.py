@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 from fhbayes.bayes import Bayes
 from fhbayes.comparison.fitting import check_data, compare
+from fhbayes.comparison.formulas import Transforms
 from fhbayes.comparison.presets import (
     MethodLike,
     known_twins,
@@ -17,6 +18,7 @@ from fhbayes.comparison.presets import (
     structured_presets,
 )
 from fhbayes.comparison.result import Comparison
+from fhbayes.comparison.sensitivities.assumptions import alternatives, refit_table
 from fhbayes.comparison.sensitivities.changes import Criteria
 from fhbayes.comparison.sensitivities.evidence import WIDER
 from fhbayes.comparison.sensitivities.pairs import differ_in_estimator, is_own_model
@@ -43,18 +45,22 @@ def sensitivity(
     max_length_change: float = 0.5,
     families: Families | None = None,
     estimators: str | Iterable[str] | None = None,
+    transforms: Transforms | None = None,
+    formulas: str | Iterable[str] | None = None,
     draws: int | None = None,
     n_resamples: int | None = None,
     level: float | None = None,
     rng: Seed = None,
 ) -> Sensitivity:
-    """Find the areas and decisions that would change if the area effects are not normal.
+    """Rank the assumptions by how much they change, and find what rests on normal area effects.
 
     Each family is fitted twice, by its posterior and by a bootstrap interval, and measured
     against the same method under normal effects. Other estimators of A are measured against
     REML and reported apart. So is, for data with estimated variances or counts, what treating
     the sampling variances as known changes; and, for data with regions, neighbours or periods,
-    what related effects change. A change counts only beyond Monte Carlo noise.
+    what related effects change. The EBLUP is also fitted on another scale, with other covariates
+    and, if the data have `n` but no `df`, with the variances smoothed or not. A change counts only
+    beyond Monte Carlo noise.
 
     Parameters
     ----------
@@ -79,6 +85,10 @@ def sensitivity(
     estimators : list of str, optional
         The EBLUPs to set against "reml". By default "aml", "mix" and "pt"; "ml" replaces "pt"
         for unit-level data.
+    transforms, formulas : list of str, optional
+        The scales, as in `compare_formulas`, and the formulas to set against those of the data. By
+        default, the other scale of lowest AIC, and the formula less its least useful term. An
+        empty list varies none.
     draws, n_resamples : int, optional
         The draws in each chain (1,000) and the bootstrap's resamples (2,000). More leave fewer
         areas borderline.
@@ -103,10 +113,12 @@ def sensitivity(
     criteria = Criteria(threshold, top, bool(lowest), max_shift, max_length_change)
     fitting = {"families": families, "estimators": estimators, "draws": draws}
     fitting |= {"n_resamples": n_resamples, "level": level, "rng": rng}  # type: ignore[dict-item]
+    fitting |= {"transforms": transforms, "formulas": formulas}  # type: ignore[dict-item]
     given: dict[str, Any] = {name: value for name, value in fitting.items() if value is not None}
     fits_defaults = families is None and not isinstance(data, Comparison | Sensitivity)
+    refits = None
     if isinstance(data, Sensitivity):
-        data = data.comparison
+        data, refits = data.comparison, data.refits
     if isinstance(data, Comparison):
         if given:
             raise DataError(
@@ -119,8 +131,10 @@ def sensitivity(
         check_data(data)
         criteria.check(data.ids)
         shared = {name: given.pop(name) for name in ("level", "rng") if name in given}
+        others = alternatives(data, given.pop("transforms", None), given.pop("formulas", None))
         comparison = compare(data, _methods(data, **given), **shared)
-    result = Sensitivity(comparison, criteria, refit=True)
+        refits = refit_table(comparison, others)
+    result = Sensitivity(comparison, criteria, refit=True, refits=refits)
     if not (result.family_pairs or result.structure_pairs or result.error_pairs):
         refusals = [f"{label}: {why}" for label, why in comparison.refused.items()]
         refusals += [f"{label} did not converge." for label in comparison.unconverged]

@@ -13,6 +13,7 @@ import pandas as pd
 
 import fhbayes
 from fhbayes import storage
+from fhbayes.comparison.sensitivities.assumptions import assumption_table
 from fhbayes.comparison.sensitivities.changes import (
     NOISE_OF,
     UNCHANGED,
@@ -37,7 +38,7 @@ from fhbayes.comparison.sensitivities.pairs import (
 from fhbayes.comparison.sensitivities.verdict import findings
 from fhbayes.data.ids import id_columns, with_labels
 from fhbayes.errors import DataError
-from fhbayes.outline import Displayed, handed_out
+from fhbayes.outline import Displayed, handed_out, hands_out
 from fhbayes.results import Fit
 
 if TYPE_CHECKING:
@@ -58,9 +59,10 @@ _PAIR_KEYS = ["varied", "reference", "method"]
 _MEASURES = [*UNCHANGED, *NOISE_OF.values()]
 
 
+@hands_out("refits")
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Displayed):
-    """Which conclusions rest on normal effects; `sensitivity` makes one.
+    """Which conclusions rest on which assumptions; `sensitivity` makes one.
 
     Fits that did not converge play no part in any of its tables or in its verdict.
 
@@ -72,11 +74,15 @@ class Sensitivity(Displayed):
         The `threshold`, `top`, `lowest`, `max_shift` and `max_length_change` that were asked for.
     refit : bool
         Whether `evidence` refits an area that importance sampling cannot leave out reliably.
+    refits : DataFrame or None
+        What another scale, formula or smoothing does to the EBLUP, in one row for each area under
+        each: `varied`, `reference`, `alternative`, the measures of `changes`, and `delta_aic`.
     """
 
     comparison: Comparison
     criteria: Criteria = field(default_factory=Criteria)
     refit: bool = False
+    refits: pd.DataFrame | None = None
 
     @property
     def data(self) -> Any:
@@ -162,6 +168,17 @@ class Sensitivity(Displayed):
             return pd.DataFrame(columns=[*_PAIR_KEYS, *id_columns(self.data.ids)])
         return pd.concat(tables, names=[*_PAIR_KEYS, *id_columns(self.data.ids)]).reset_index()
 
+    @handed_out
+    def assumptions(self) -> pd.DataFrame:
+        """All that was varied, in one row each, the one that changes most first.
+
+        A row shows the `alternative` that changes most from its `reference`. `n_changed` counts
+        the areas past `max_shift` or `max_length_change`, beyond Monte Carlo noise. `mean_shift`
+        and `max_shift` are absolute, in standard errors, and `mean_length_change` is a fraction.
+        For a scale or a formula, `delta_aic` is below 0 if it fits better than the one in use.
+        """
+        return assumption_table(self)
+
     @property
     def ranked(self) -> list[str]:
         """The labels in `decisions`: the posteriors that differ in the family, else bootstraps."""
@@ -241,12 +258,16 @@ class Sensitivity(Displayed):
         """Return what `save` stores. The scores are kept, so that loading refits nothing."""
         state = {"comparison": self.comparison, "criteria": asdict(self.criteria)}
         state["gains"] = self.evidence.gains
+        if self.refits is not None:
+            state["refits"] = self.refits
         return state | ({"structure_gains": self.structure_gains} if self.structure_pairs else {})
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Sensitivity:
         """Rebuild an analysis from `to_state`."""
-        analysis = cls(state["comparison"], Criteria(**state["criteria"]), refit=True)
+        analysis = cls(
+            state["comparison"], Criteria(**state["criteria"]), True, state.get("refits")
+        )
         vars(analysis)["evidence"] = Evidence.of(analysis.fits, state["gains"])
         if "structure_gains" in state:
             vars(analysis)["structure_gains"] = state["structure_gains"]

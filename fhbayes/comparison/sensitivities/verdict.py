@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from fhbayes.comparison.sensitivities.assumptions import ranking_findings, refit_advice
 from fhbayes.comparison.sensitivities.changes import (
     BEYOND_NOISE,
     NOISE_OF,
@@ -61,6 +62,7 @@ _LIMITS = {
 def findings(analysis: Sensitivity) -> dict[str, str]:
     """Return the sentences of each topic on which there is something to say."""
     topics = {
+        "Assumptions": ranking_findings(analysis),
         "Families": _families(analysis) + _limits(analysis) + _unreliable(analysis),
         "Areas": _areas(analysis),
         "Decisions": _decisions(analysis),
@@ -436,7 +438,7 @@ def _family_advice(analysis: Sensitivity) -> list[str]:
 
 def _first_steps(analysis: Sensitivity) -> list[str]:
     """Name what is missing, and may change the advice that follows."""
-    evidence, sentences = analysis.evidence, []
+    evidence, sentences = analysis.evidence, refit_advice(analysis)
     if evidence.needs_wider and WIDER not in {*analysis.fits, *analysis.comparison.refused}:
         sentences.append(
             f"First add the method {WIDER}, or run the default sensitivity analysis, which does: "

@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fhbayes.data.by_area import area_table
-from fhbayes.data.ids import shown_ids
 from fhbayes.errors import DataError
 from fhbayes.publishing.patterns import FITTED, SIZE, VARIANCE, residual_axes
 from fhbayes.report import style
@@ -39,16 +38,14 @@ def plot_residuals(
         The label of the fit. By default the first model.
     """
     label, fit = selection.lead_fit(result, method)
-    if not fit.model.has_residuals:
-        raise DataError(f"{label} has no residuals to draw. Choose another, such as 'aml'.")
-    axes, residuals, sampled = residual_axes(fit.model), fit.model.residuals, fit.data.sampled
+    residuals, axes, sampled = fit.model.residuals, residual_axes(fit.model), fit.data.sampled
     name = {"fitted": FITTED, "size": SIZE if SIZE in axes else VARIANCE}.get(against, against)
     x = axes[name] if name in axes else area_table(fit.data, name).numbers(name)[sampled]
     z = residuals.standardised
     shown = ~np.isnan(x + z)
     if not shown.any():
         raise DataError(f"No area has both a residual and a value of {name!r}. Choose another.")
-    x, z, ids = x[shown], z[shown], shown_ids(fit.data)[sampled][shown]
+    x, z, ids = x[shown], z[shown], fit.data.ids[sampled][shown]
 
     ax = style.prepare_axes(ax)
     ax.axhspan(-1, 1, color=style.WASH, lw=0)
@@ -68,6 +65,7 @@ def plot_residuals(
         ax.set_xscale("log")
     outlying = np.flatnonzero(residuals.outlying[shown])
     named = outlying[np.argsort(-np.abs(z[outlying]))][:_NAMED]
+    ax.plot(x[named], z[named], "D", color=style.VERMILION, ms=3.5, mew=0)
     name_points(ax, x[named], z[named], ids[named])
     text = style.plain(name)
     if name in (FITTED, SIZE, VARIANCE):
