@@ -57,13 +57,13 @@ def gaps(paper, tables):
     is_clear = gap > STANDARD_ERRORS * cells["spread"] * np.sqrt(1 + 1 / n_runs)
     varies = (paper == "rubin-bleuer-you-2016") & (cells["spread"] > 1.2 * cells["mcse"])
     reasons = {}
-    for key in cells.index[recurs | varies]:
+    for key in cells.index:
         matching = [name for name, *x in CAUSES[paper] if all(map(re.fullmatch, x, key))]
         if varies[key] and not is_clear[key] and matching[:1] in ([], ["few areas"]):
             reasons[key] = "covariates"
-        elif matching and recurs[key]:
+        elif matching and (recurs[key] or matching == ["tails"]):
             reasons[key] = matching[0]
-        elif is_clear[key]:
+        elif is_clear[key] and (recurs[key] or varies[key]):
             reasons[key] = "unknown"
     listed = cells.loc[list(reasons), ["expected_gap", "spread"]]
     listed.insert(0, "reason", list(reasons.values()))

@@ -262,8 +262,9 @@ def diagnose(
 
     from fhbayes import report
     from fhbayes.comparison.fitting import collect
-    from fhbayes.comparison.formulas import AFTER_SELECTION, scale_name
+    from fhbayes.comparison.formulas import AFTER_SELECTION
     from fhbayes.data import check_formula
+    from fhbayes.data.scales import scale_name
     from fhbayes.outline import Outline
 
     check_output(out)

@@ -12,8 +12,17 @@ import pandas as pd
 
 from fhbayes.arrays import Array
 from fhbayes.comparison import fitting
-from fhbayes.data import AreaData, Data, UnitData
+from fhbayes.data import Data
 from fhbayes.data.model_matrix import ModelFormula
+from fhbayes.data.scales import (
+    Transforms,
+    log_slopes,
+    on_scale,
+    scale_name,
+    scale_names,
+    transformed,
+    usual_scales,
+)
 from fhbayes.errors import (
     BoundaryWarning,
     DataError,
@@ -26,18 +35,12 @@ from fhbayes.errors import (
 from fhbayes.model import sampling_of
 from fhbayes.model.residuals import information_criteria
 
-Transforms: TypeAlias = str | Iterable[str | None]
 Term: TypeAlias = tuple[str, ...]
-
-CLEAR_AIC = 10.0
-"""A model that is this far behind in AIC has next to no support (Burnham & Anderson 2002)."""
 
 AFTER_SELECTION = (
     "Intervals treat the formula as fixed in advance. After a search among many terms they are too "
     "short, most of all for unsampled areas, and the chosen coefficients look too significant."
 )
-_AREA_SCALES = ("none", "log", "logit", "arcsin")
-_UNIT_SCALES = ("none", "log", "shifted log", "box-cox")
 
 
 def compare_formulas(
@@ -92,7 +95,7 @@ def compare_formulas(
                 models[formula, name] = with_formula(each, formula)
     edge = np.zeros_like(data.sampled)
     if transforms is not None:
-        edge |= np.any([np.isinf(_log_slopes(each)) for each in scales.values()], axis=0)
+        edge |= np.any([np.isinf(log_slopes(each)) for each in scales.values()], axis=0)
     try:
         table = _table(models, edge, stepwise)
     except DataError:
@@ -126,47 +129,11 @@ def with_formula(data: Data, formula: str) -> Data:
     return data if formula == data.formula else data.with_formula(formula)
 
 
-def scale_name(data: Data) -> str:
-    """Name the scale of the data, as `on_scale` takes it."""
-    shifted = isinstance(data, UnitData) and data.transform == "log" and data.shift != 0
-    return "shifted log" if shifted else data.transform or "none"
-
-
-def on_scale(data: Data, name: str) -> Data:
-    """Return the same data under the transform of this name."""
-    if name == scale_name(data):
-        return data
-    if isinstance(data, AreaData):
-        return data.with_variance_options(transform=None if name == "none" else name)
-    if not isinstance(data, UnitData):
-        raise DataError("Only fb.AreaData and fb.UnitData can be put on another scale.")
-    shifts = {"shifted log": "estimate", "box-cox": None if data.y.min() > 0 else "estimate"}
-    return data.with_transform(name.removeprefix("shifted "), shift=shifts.get(name))
-
-
-def scale_names(data: Data, transforms: Transforms) -> list[str]:
-    """Check a user's list of transforms, in which None is "none"."""
-    is_one = isinstance(transforms, str) or not isinstance(transforms, Iterable)
-    names = ["none" if x is None else x for x in ([transforms] if is_one else transforms)]
-    known = _UNIT_SCALES if isinstance(data, UnitData) else _AREA_SCALES
-    if unknown := [name for name in names if name not in known]:
-        raise DataError(
-            f"These data have no transform {unknown[0]!r}. Choose from: {', '.join(known)}."
-        )
-    return list(dict.fromkeys(map(str, names)))
-
-
 def rival_scales(data: Data) -> pd.Series:
     """Return the AIC of each other usual scale that the data allow, less their own; best first."""
-    names: tuple[str, ...] = ()
-    if isinstance(data, AreaData):
-        # With `n`, the arcsin would also replace the sampling variances.
-        names = _AREA_SCALES[: -1 if data.n is not None and not data.smooth else None]
-    elif isinstance(data, UnitData) and data.census is not None:
-        names = _UNIT_SCALES
     own = scale_name(data)
     with suppress(DataError), quietly():
-        if len(scales := _on_scales(data, [own, *names])) > 1:
+        if len(scales := _on_scales(data, [own, *usual_scales(data)])) > 1:
             aic = compare_formulas(data, data.formula, list(scales))["aic"].droplevel("formula")
             return aic.drop(own) - aic[own]
     return pd.Series(dtype=float)
@@ -203,15 +170,6 @@ def _on_scales(data: Data, transforms: Transforms) -> dict[str, Data]:
     for refusal in refusals:
         warn(refusal, RefusedWarning)
     return scales
-
-
-def _log_slopes(data: Data) -> Array:
-    """Return the log slope of the transform at each direct estimate; 0 where there is none."""
-    if not isinstance(data, AreaData) or data.transform is None or not data.recipe.scale:
-        return np.zeros(len(data.ids))
-    with np.errstate(divide="ignore"):
-        slopes = -np.log(data.recipe.scale.unit_variance(data.direct)) / 2
-    return np.where(data.sampled, slopes, 0.0)
 
 
 @contextmanager
@@ -267,14 +225,11 @@ def _steps(terms: list[Term], scope: list[Term]) -> list[list[Term]]:
 
 def _criteria(data: Data, left_out: Array, untransformed: bool) -> dict[str, float]:
     """Fit by maximum likelihood. That of records is always of the untransformed response."""
-    model, jacobian, n_scale = data.model_scale, 0.0, 0
     with _ranking(data.formula), warnings.catch_warnings():
         warnings.simplefilter("ignore", BoundaryWarning)  # The table shows the zero.
-        if isinstance(data, UnitData) and data.census is not None:
-            model, jacobian = data.linear(), data.scale.log_jacobian(data.y)
-            n_scale = len(data.estimated_scale)
-        elif untransformed:
-            jacobian = _log_slopes(data)[~left_out].sum()
+        model, jacobian, n_scale = transformed(data)
+        if untransformed:
+            jacobian += log_slopes(data)[~left_out].sum()
         if left_out.any():
             model = sampling_of(model).without(left_out)
         fit = fitting.fit(model, "ml", rng=0)

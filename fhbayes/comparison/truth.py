@@ -29,7 +29,11 @@ def true_values(data: Data, column: Any) -> Array:
 
 def score_table(data: Data, fits: Mapping[str, Fit], column: Any, areas: str) -> pd.DataFrame:
     """Return the table of `Comparison.score`."""
-    choices = {"all": True, "sampled": data.sampled, "unsampled": ~data.sampled}
+    choices = {
+        "all": np.ones_like(data.sampled),
+        "sampled": data.sampled,
+        "unsampled": ~data.sampled,
+    }
     if not isinstance(areas, str) or areas not in choices:
         raise DataError(f"areas must be 'all', 'sampled' or 'unsampled'; got {areas!r}.")
     truth = pd.Series(np.where(choices[areas], true_values(data, column), np.nan))

@@ -15,6 +15,9 @@ from fhbayes.model.sampling import AreaMeans
 OUTLIER_LEVEL = 0.05
 """The chance that a true normal model has any area flagged as outlying."""
 
+CLEAR_AIC = 10.0
+"""A model that is this far behind in AIC has next to no support (Burnham & Anderson 2002)."""
+
 
 @dataclass(frozen=True, eq=False)
 class Residuals:

@@ -9,11 +9,12 @@ import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from fhbayes.arrays import Array
-from fhbayes.comparison.formulas import CLEAR_AIC, rival_scales
+from fhbayes.comparison.formulas import rival_scales
 from fhbayes.data import Data
 from fhbayes.data.ids import shown_ids
 from fhbayes.errors import DataError, name_areas
 from fhbayes.model import Model, Residuals
+from fhbayes.model.residuals import CLEAR_AIC
 from fhbayes.outline import Displayed, Heading, Outline, hands_out
 from fhbayes.publishing.correlation import Rows, correlation_notes, correlation_tests
 from fhbayes.publishing.patterns import pattern_notes, pattern_table

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fhbayes.comparison.formulas import CLEAR_AIC
 from fhbayes.data import UnitData
 from fhbayes.errors import DataError
 from fhbayes.model.indicator_misfit import TEST_LEVEL, Misfit, within_residuals
+from fhbayes.model.residuals import CLEAR_AIC
 
 
 def transform_table(data: UnitData) -> pd.DataFrame:

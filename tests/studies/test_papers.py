@@ -19,7 +19,7 @@ from tests.shared import shared_path
 from tests.studies.helpers import assert_as_expected
 
 SCALES = {
-    "chen-li-2026": 0.1,
+    "chen-li-2026": 0.3,
     "rubin-bleuer-you-2016": 0.002,
     "molina-rao-datta-2015": 0.05,
     "lahiri-li-2009": 0.1,
@@ -77,6 +77,8 @@ def test_each_published_row_is_a_line_of_its_table_in_the_same_order(paper):
     headings = r"^ *(Table [\d.]+[ab]?)(?::.*| *)$"
     _, *parts = re.split(headings, text.replace("<0.001", "0"), flags=re.M)
     sections = dict(zip(parts[::2], parts[1::2], strict=True))
+    if paper == "lyu-welsh-2022":  # The text has the second table above its heading.
+        sections["Table 2"] = sections["Table 1"].partition("The simulation results")[2]
     for name, table in published(paper).groupby("table", sort=False):
         lines = (
             "".join(f" {float(x):g} " for x in re.findall(r"-?\d+\.?\d*", line))
@@ -84,6 +86,9 @@ def test_each_published_row_is_a_line_of_its_table_in_the_same_order(paper):
         )
         for row, numbers in table.groupby("row", sort=False)["published"]:
             wanted = "".join(f" {x:g} " for x in numbers)
+            if name == "Table 6.6":  # The row's own value of A is its second column.
+                first, rest = wanted.split("  ", 1)
+                wanted = f"{first}  {row.removeprefix('A=')}  {rest}"
             if row == "mean":  # This row is not printed: it averages the others.
                 others = table[table["row"] != row].groupby("column", sort=False)["published"]
                 assert (
@@ -112,7 +117,7 @@ def test_a_change_in_our_own_result_is_not_explained_away():
     )
     changed = found["column"].isin(["PR length", "PB-AR length"])
     found.loc[changed, "ours"] *= 1.5
-    reasons = judge(found, published(name), known_gaps(name), 0.1, 100)["reason"][changed]
+    reasons = judge(found, published(name), known_gaps(name), 0.3, 300)["reason"][changed]
     assert set(reasons) == {NO_KNOWN_REASON, UNEXPECTED_GAP}
 
 

@@ -8,7 +8,6 @@ from typing import Any, TypeAlias
 
 from fhbayes.bayes import Bayes
 from fhbayes.comparison.fitting import check_data, compare
-from fhbayes.comparison.formulas import Transforms
 from fhbayes.comparison.presets import (
     MethodLike,
     known_twins,
@@ -18,12 +17,13 @@ from fhbayes.comparison.presets import (
     structured_presets,
 )
 from fhbayes.comparison.result import Comparison
-from fhbayes.comparison.sensitivities.assumptions import alternatives, refit_table
 from fhbayes.comparison.sensitivities.changes import Criteria
 from fhbayes.comparison.sensitivities.evidence import WIDER
 from fhbayes.comparison.sensitivities.pairs import differ_in_estimator, is_own_model
+from fhbayes.comparison.sensitivities.refits import alternatives, refit_table
 from fhbayes.comparison.sensitivities.result import Sensitivity
 from fhbayes.data import Data
+from fhbayes.data.scales import Transforms
 from fhbayes.effects import BuiltinFamily, Family, MixtureFamily, Normal, SkewT, resolve_family
 from fhbayes.errors import DataError, RefusedWarning, warn
 from fhbayes.frequentist import EBLUP, Bootstrap
@@ -118,7 +118,7 @@ def sensitivity(
     fits_defaults = families is None and not isinstance(data, Comparison | Sensitivity)
     refits = None
     if isinstance(data, Sensitivity):
-        data, refits = data.comparison, data.refits
+        refits, data = data.refits, data.comparison
     if isinstance(data, Comparison):
         if given:
             raise DataError(

@@ -1,35 +1,17 @@
-"""Refits on other scales, covariates and variances, and the ranking of all that was varied."""
+"""The ranking of all that a sensitivity analysis has varied, by how much it changes."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from fhbayes.comparison import fitting
-from fhbayes.comparison.formulas import (
-    CLEAR_AIC,
-    Transforms,
-    compare_formulas,
-    on_scale,
-    quietly,
-    rival_formulas,
-    rival_scales,
-    scale_name,
-    scale_names,
-)
-from fhbayes.comparison.sensitivities.changes import beyond_noise, measure, noise_bounds
-from fhbayes.comparison.sensitivities.noise import Noise
-from fhbayes.data import AreaData, Data
-from fhbayes.data.ids import id_columns
-from fhbayes.errors import DataError, RefusedWarning, warn
+from fhbayes.comparison.sensitivities.changes import beyond_noise
+from fhbayes.model.residuals import CLEAR_AIC
 from fhbayes.model.sampling import has_covariate_errors
 
 if TYPE_CHECKING:
-    from fhbayes.comparison.result import Comparison
     from fhbayes.comparison.sensitivities.result import Sensitivity
 
 NAMES = {
@@ -45,69 +27,6 @@ NAMES = {
 
 _COLUMNS = ["alternative", "reference", "n_changed", "mean_shift", "max_shift"]
 _COLUMNS += ["mean_length_change", "delta_aic"]
-
-Alternative = tuple[str, str, Data, float]
-"""What is varied, a name for it, the data then, and their AIC less that of the data as given."""
-
-
-def alternatives(
-    data: Data, transforms: Transforms | None, formulas: str | Iterable[str] | None
-) -> list[Alternative]:
-    """Return the data under the scales and formulas given, or by default the best rival of each."""
-    own = scale_name(data)
-    if transforms is None:
-        scales = rival_scales(data).head(1).to_dict()
-    else:
-        names = [name for name in scale_names(data, transforms) if name != own]
-        scales = {x: _aic_gap(data, [data.formula], [own, x], (data.formula, x)) for x in names}
-    if formulas is None:
-        others = rival_formulas(data).head(1).to_dict()
-    else:
-        listed = [formulas] if isinstance(formulas, str) else formulas
-        others = {
-            x: _aic_gap(data, [data.formula, x], None, x) for x in listed if x != data.formula
-        }
-    found = [("scale", x, on_scale(data, x), gap) for x, gap in scales.items()]
-    found += [("covariates", x, data.with_formula(x), gap) for x, gap in others.items()]
-    return [*found, *_smoothed(data)]  # type: ignore[list-item]
-
-
-def _aic_gap(data: Data, formulas: list[str], scales: list[str] | None, other: object) -> float:
-    with suppress(DataError), quietly():
-        aic = compare_formulas(data, formulas, scales)["aic"]
-        if other in aic.index:
-            return aic[other] - aic.drop(other).item()
-    return np.nan
-
-
-def _smoothed(data: Data) -> Iterator[Alternative]:
-    """Smooth variances that are taken as known, or leave them unsmoothed, if the data allow."""
-    if not isinstance(data, AreaData) or data.n is None or data.df is not None:
-        return
-    if data.smooth or not data.recipe.from_sizes:
-        with suppress(DataError):
-            other = data.with_variance_options(smooth=None if data.smooth else "gvf")
-            yield "sampling", "unsmoothed" if data.smooth else "smoothed", other, np.nan
-
-
-def refit_table(comparison: Comparison, others: list[Alternative]) -> pd.DataFrame | None:
-    """Fit each alternative as the data were fitted; return the table `Sensitivity.refits`."""
-    label = "ybarra-lohr" if has_covariate_errors(comparison.data) else "reml"
-    if not others or (reference := comparison.fits.get(label)) is None:
-        return None
-    noise, tables = Noise.of(reference), {}
-    for varied, name, data, gap in others:
-        method = "reml" if not has_covariate_errors(data) else label
-        try:
-            with quietly():
-                fit = fitting.fit(data, method, level=comparison.level, rng=comparison.seed)
-        except DataError as error:
-            warn(f"The refit with {name!r} was left out. {error}", RefusedWarning)
-            continue
-        bounds = noise_bounds((reference, fit), (noise, Noise.of(fit)))
-        tables[varied, label, name] = measure(reference, fit).join(bounds).assign(delta_aic=gap)
-    keys = ["varied", "reference", "alternative", *id_columns(comparison.data.ids)]
-    return pd.concat(tables, names=keys).reset_index() if tables else None
 
 
 def assumption_table(analysis: Sensitivity) -> pd.DataFrame:

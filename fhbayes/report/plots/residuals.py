@@ -58,8 +58,10 @@ def plot_residuals(
         centres, means, sds = zip(
             *((np.median(x[g]), z[g].mean(), z[g].std(ddof=1)) for g in groups), strict=True
         )
-        look = {"color": style.INK, "ms": 3.5, "lw": 1, "zorder": 3}
-        ax.errorbar(centres, means, sds, fmt="s-", label="mean ± SD of a group", **look)
+        key = "mean ± SD of a group"
+        ax.errorbar(
+            centres, means, sds, fmt="s-", color=style.INK, ms=3.5, lw=1, zorder=3, label=key
+        )
         style.legend(ax)
     if name in (SIZE, VARIANCE) and x.max() > 20 * x.min() > 0:
         ax.set_xscale("log")
