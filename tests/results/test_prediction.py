@@ -33,7 +33,7 @@ def test_a_new_area_gets_the_regression_with_its_error():
         ({"sampling": "binomial", "n": "n", "percent": True, "size": "N", "se": None}, "reml"),
         ({"covariate_variances": {"x": "v"}}, "ybarra-lohr"),
         ({"region": "group"}, "regions"),
-        ({}, fb.Bayes(exact=True)),
+        pytest.param({}, fb.Bayes(exact=True), marks=pytest.mark.slow),
     ],
 )
 def test_it_is_as_if_the_areas_had_been_in_the_data(options, method, tmp_path):

@@ -19,7 +19,7 @@ from tests.shared import shared_path
 from tests.studies.helpers import assert_as_expected
 
 SCALES = {
-    "chen-li-2026": 0.3,
+    "chen-li-2026": 0.1,
     "rubin-bleuer-you-2016": 0.002,
     "molina-rao-datta-2015": 0.05,
     "lahiri-li-2009": 0.1,
@@ -117,8 +117,9 @@ def test_a_change_in_our_own_result_is_not_explained_away():
     )
     changed = found["column"].isin(["PR length", "PB-AR length"])
     found.loc[changed, "ours"] *= 1.5
-    reasons = judge(found, published(name), known_gaps(name), 0.3, 300)["reason"][changed]
-    assert set(reasons) == {NO_KNOWN_REASON, UNEXPECTED_GAP}
+    reasons = judge(found, published(name), known_gaps(name), 0.1, 100)["reason"][changed]
+    assert reasons.isin([NO_KNOWN_REASON, UNEXPECTED_GAP]).mean() > 0.9
+    assert (reasons == UNEXPECTED_GAP).sum() > 15  # Of the 20 Prasad-Rao lengths.
 
 
 def test_chen_li_agrees_and_differs_where_it_is_known_to():

@@ -76,6 +76,9 @@ def cell(table: str, row: str, column: str, values: Any, measure: str, factor: f
     # A coverage of 100% in a short run has no spread to take an error from.
     is_binomial = measure == "zero_share" or (measure == "coverage" and mcse == 0)
     n_trials = values["n_replicates"] if is_binomial else math.nan
+    if measure == "coverage" and mcse > 0:
+        # Its error shrinks as it nears 100%, so a run that is high by chance looks too precise.
+        n_trials = ours * (factor - ours) / mcse**2
     return Cell(table, row, column, ours, mcse, n_trials, factor)
 
 
