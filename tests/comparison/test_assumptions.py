@@ -72,3 +72,11 @@ def test_empty_lists_vary_nothing_and_a_wrong_name_is_refused():
         analysed(area_data(), formulas="y ~ w")
     with pytest.raises(fb.DataError, match="strictly between 0 and 1"):
         analysed(area_data(), transforms="logit")
+
+
+def test_a_choice_that_the_data_leave_open_is_to_be_reported():
+    result = analysed(
+        area_data(formula="y ~ x"), transforms=[], formulas="y ~ x + n", max_shift=0.01
+    )
+    assert abs(result.assumptions.at["covariates", "delta_aic"]) < 10
+    assert "the results depend on that choice" in result.findings["What to report"]

@@ -94,6 +94,17 @@ def refit_advice(analysis: Sensitivity) -> list[str]:
     ]
 
 
+def open_choices(analysis: Sensitivity) -> list[str]:
+    """Name the refits that change some areas, and that the data cannot tell from the fit."""
+    table = analysis.assumptions
+    tied = table[(table["delta_aic"].abs() <= CLEAR_AIC) & (table["n_changed"] > 0)]
+    return [
+        f"{_subject(name, row.alternative)} fits about as well and changes {row.n_changed:,} "
+        f"area{'s' * (row.n_changed != 1)}, so say that the results depend on that choice."
+        for name, row in tied.iterrows()
+    ]
+
+
 def _subject(assumption: object, name: str) -> str:
     if assumption == "covariates":
         return f"The formula {name}"

@@ -8,7 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from fhbayes.comparison.sensitivities.assumptions import ranking_findings, refit_advice
+from fhbayes.comparison.sensitivities.assumptions import (
+    open_choices,
+    ranking_findings,
+    refit_advice,
+)
 from fhbayes.comparison.sensitivities.changes import (
     BEYOND_NOISE,
     NOISE_OF,
@@ -72,7 +76,10 @@ def findings(analysis: Sensitivity) -> dict[str, str]:
         "Sampling variances": _sampling(analysis),
         "Structure": _structure(analysis),
         "Left out": _left_out(analysis),
-        "What to report": _first_steps(analysis) + _advice(analysis) + _outliers_first(analysis),
+        "What to report": [
+            *(*_first_steps(analysis), *_advice(analysis), *_outliers_first(analysis)),
+            *open_choices(analysis),
+        ],
     }
     return {topic: " ".join(sentences) for topic, sentences in topics.items() if sentences}
 
