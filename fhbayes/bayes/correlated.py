@@ -65,7 +65,7 @@ class CorrelatedPosterior(BayesEngine[AreaData]):
 
     def posterior(self, data: AreaData, level: float, rng: np.random.Generator) -> Posterior:
         check_draws(self.chains * self.draws, data)
-        problem = Problem(data, self.structure, self.priors)
+        problem = JointPosterior(data, self.structure, self.priors)
         lattice, scaled = problem.lattice(self.tail_powers(data)), problem.scaled
         table, rows = problem.tables(lattice, level)
         n_draws, (m, p) = self.chains * self.draws, scaled.X.shape
@@ -88,13 +88,13 @@ class CorrelatedPosterior(BayesEngine[AreaData]):
     ) -> tuple[Array, dict[str, float]]:
         if any(power >= -3 for power in powers.values()):
             return super().refit(data, level, rng, powers)
-        problem = Problem(data, self.structure, self.priors)
+        problem = JointPosterior(data, self.structure, self.priors)
         table, rows = problem.tables(problem.lattice(powers, rough=True), level)
         return table, {name: rows[name][0] for name in problem.design.names}
 
     def left_out_density(self, data: AreaData, position: int, rng: np.random.Generator) -> float:
         """Take the ratio of the marginal likelihoods with and without the area, at equal priors."""
-        problem = Problem(data, self.structure, self.priors)
+        problem = JointPosterior(data, self.structure, self.priors)
         whole, without = (problem.lattice({}, x) for x in (None, data.sampled[:position].sum()))
         return whole.log_evidence - without.log_evidence
 
@@ -119,7 +119,7 @@ class _Lattice(NamedTuple):
         return mean + (self.points[nodes] + within - mean) * np.sqrt(variance / (variance + added))
 
 
-class Mode(NamedTuple):
+class PosteriorMode(NamedTuple):
     """The means of θ, their shrinkages, and the mean and a root of the covariance of β."""
 
     theta: Array
@@ -128,7 +128,7 @@ class Mode(NamedTuple):
     root: Array
 
 
-class Problem:
+class JointPosterior:
     """One response, less its least squares fit, with a structure and priors."""
 
     def __init__(self, data: AreaData, structure: Structure, priors: Priors) -> None:
@@ -178,12 +178,12 @@ class Problem:
         found = [minimize(loss, start, method="L-BFGS-B", **settings) for start in starts]
         return np.array([each.x for each in sorted(found, key=lambda each: each.fun)])
 
-    def at_mode(self) -> Mode:
+    def at_mode(self) -> PosteriorMode:
         """Return the normal posterior at the mode of the structure's parameters."""
         law, n = _Given(self, self.modes(None)[:1]), len(self.data.ids)
         means, _, shrinkage = law.summary()[0, :, :n]
         root = self.data.design.basis.to_beta @ np.linalg.cholesky(law.covariance[0])
-        return Mode(self.located(means[None])[0], shrinkage, self.to_beta(law.b[0]), root)
+        return PosteriorMode(self.located(means[None])[0], shrinkage, self.to_beta(law.b[0]), root)
 
     def lattice(
         self, powers: dict[str, float], left_out: int | None = None, *, rough: bool = False
@@ -260,7 +260,7 @@ class Problem:
 class _Given:
     """The posterior at some points of the structure's parameters; perhaps without one area."""
 
-    def __init__(self, problem: Problem, points: Array, left_out: int | None = None) -> None:
+    def __init__(self, problem: JointPosterior, points: Array, left_out: int | None = None) -> None:
         self.problem, self.points, self.left_out, y = problem, points, left_out, problem.y
         columns = [y] if left_out is None else [y, np.arange(len(y)) == left_out]
         self.marginal = problem.design.at(problem.values(points), np.column_stack(columns)[None])

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from fhbayes.arrays import Array, chunks
-from fhbayes.bayes.correlated import Problem, check_draws
+from fhbayes.bayes.correlated import JointPosterior, check_draws
 from fhbayes.bayes.counts import count_targets
 from fhbayes.bayes.engine import Posterior, bridge
 from fhbayes.bayes.general import GeneralPosterior
@@ -118,7 +118,7 @@ class FieldPosterior(GeneralPosterior):
         sampling, scaled = sampling_of(data), self._standard(data)
         rough = cast(AreaData, sampling.normal_approximation().data)
         for _ in range(4 if isinstance(sampling, Counts) else 1):
-            used, mode = rough, Problem(rough, self.structure, self.priors).at_mode()
+            used, mode = rough, JointPosterior(rough, self.structure, self.priors).at_mode()
             if isinstance(sampling, Counts):
                 mean = sampling.link.mean(mode.theta)
                 weights = np.where(data.sampled, sampling.n * sampling.link.variance(mean), np.nan)

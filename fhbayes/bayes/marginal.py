@@ -20,10 +20,9 @@ import numpy as np
 import scipy.linalg
 
 from fhbayes.arrays import Array
-from fhbayes.bayes.measured import ScaledMeasured
 from fhbayes.bayes.nuts import Sampler
 from fhbayes.bayes.pilot import RULE_TOLERANCE, RULES, Pilot, rule_error
-from fhbayes.bayes.scaled import Scaled, Standard
+from fhbayes.bayes.scaled import Scaled, ScaledMeasured, Standard
 from fhbayes.bayes.summary import Chains
 from fhbayes.bayes.symbolic import (
     PYTENSOR,

@@ -7,76 +7,27 @@ That moves its residual and adds to its sampling variance, so every family's mar
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
-from fhbayes.arrays import Array, chunks
+from fhbayes.arrays import Array
 from fhbayes.bayes.area import Draws, FayHerriotPosterior, check_census
 from fhbayes.bayes.engine import bridge, check_tail
 from fhbayes.bayes.priors import Priors
-from fhbayes.bayes.scaled import Scaled
+from fhbayes.bayes.scaled import Scaled, ScaledMeasured
 from fhbayes.bayes.summary import Held
 from fhbayes.data import AreaData, Design
 from fhbayes.effects.mixtures import Rule
 from fhbayes.limits import check_limit
 from fhbayes.model import Model
 from fhbayes.model.estimated_variances import EstimatedVariances, moderated
-from fhbayes.model.measured import CovariateLaw, MeasuredCovariates, integrate_covariates
+from fhbayes.model.measured import CovariateLaw, MeasuredCovariates
 from fhbayes.results import Batch, BatchFit
 
 MOST_COVARIATES = 8
 """The model's graph grows with the cube of the number of covariates that have errors."""
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class ScaledMeasured(Scaled):
-    """One response, with the `law` of the covariates and the `positions` of its areas there."""
-
-    law: CovariateLaw
-    positions: Array
-
-    def slopes(self, b: Array) -> Array:
-        """Return the slopes of the standardised covariates with errors, (..., k)."""
-        return self.to_beta(b)[..., self.law.columns] * self.law.scale / self.unit
-
-    def unseen(self, draws: Draws, areas: Array) -> tuple[Array, Array]:
-        """Return the mean and the variance of (x − x̂)'β, (n_draws, len(areas))."""
-        law, s = self.law, self.slopes(draws["b"]).T[..., None]
-        values = {name: x[:, None] if x.ndim == 1 else x for name, x in draws.items()}
-        shift, variance = np.empty((2, len(draws["b"]), len(areas)))
-        for part in chunks(len(areas), len(shift), 2**16):
-            found = integrate_covariates(values, law.of_areas(areas[part]), list(s))
-            shift[:, part], variance[:, part] = found[1:]
-        return shift, np.maximum(variance, 0.0)
-
-    def given(self, draws: Draws) -> tuple[Array, Array, Array]:
-        (r, sigma, D), (shift, variance) = super().given(draws), self.unseen(draws, self.positions)
-        return r - shift, sigma, D + variance
-
-    def calibrated(self) -> Scaled:
-        """Return the regression on the best predictions of the covariates, at the fitted law."""
-        (start, matrix), shift = self._slope_map(), self.law.shift[self.positions]
-        own = {name: getattr(self, name) for name in Scaled.__dataclass_fields__}
-        return Scaled(**own | {"X": self.X + shift @ matrix.T, "y": self.y - shift @ start})
-
-    def covariate_data(self, origin: Array, rotation: Array) -> dict[str, Any]:
-        """Return the data of the PyMC model, whose b stands for origin + rotation·b."""
-        law, rows, matrix = self.law, self.positions, rotation.T @ self._slope_map()[1]
-        blur = law.regression_errors(self.to_beta(origin))[1][rows] / self.unit**2
-        data = (
-            law.constants()
-            | {f"own_{name}": x for name, x in law.of_areas(rows).items()}
-            | {"blur": blur}
-        )
-        for i, start in enumerate(self.slopes(origin)):
-            data |= {f"s{i}": start, f"to_s{i}": matrix[:, i], f"shift{i}": law.shift[rows, i]}
-        return data
-
-    def _slope_map(self) -> tuple[Array, Array]:
-        matrix = self.to_slopes[:, self.law.columns] * self.law.scale / self.unit
-        return self.slopes(np.zeros(self.design.p)), matrix
 
 
 class MeasuredPosterior(FayHerriotPosterior):

@@ -18,10 +18,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from fhbayes.arrays import Array
+from fhbayes.arrays import Array, chunks
 from fhbayes.bayes.priors import NormalCoefficients, Priors
 from fhbayes.data import Design, Statistics, UnitData, UnitDesign
 from fhbayes.errors import DataError
+from fhbayes.model.measured import CovariateLaw, integrate_covariates
 
 COEFFICIENT_SD = 10.0
 _ROW_FIELDS = ("y", "D", "unit", "least_squares", "prior_root", "prior_target")
@@ -166,6 +167,55 @@ def _listed(values: object, most: int = 6) -> str:
     numbers = np.atleast_1d(np.array(values))
     text = ", ".join(f"{x:.4g}" for x in numbers[:most]) + ", ..." * (len(numbers) > most)
     return text if len(numbers) == 1 else f"[{text}]"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ScaledMeasured(Scaled):
+    """One response, with the `law` of the covariates and the `positions` of its areas there."""
+
+    law: CovariateLaw
+    positions: Array
+
+    def slopes(self, b: Array) -> Array:
+        """Return the slopes of the standardised covariates with errors, (..., k)."""
+        return self.to_beta(b)[..., self.law.columns] * self.law.scale / self.unit
+
+    def unseen(self, draws: dict[str, Array], areas: Array) -> tuple[Array, Array]:
+        """Return the mean and the variance of (x − x̂)'β, (n_draws, len(areas))."""
+        law, s = self.law, self.slopes(draws["b"]).T[..., None]
+        values = {name: x[:, None] if x.ndim == 1 else x for name, x in draws.items()}
+        shift, variance = np.empty((2, len(draws["b"]), len(areas)))
+        for part in chunks(len(areas), len(shift), 2**16):
+            found = integrate_covariates(values, law.of_areas(areas[part]), list(s))
+            shift[:, part], variance[:, part] = found[1:]
+        return shift, np.maximum(variance, 0.0)
+
+    def given(self, draws: dict[str, Array]) -> tuple[Array, Array, Array]:
+        (r, sigma, D), (shift, variance) = super().given(draws), self.unseen(draws, self.positions)
+        return r - shift, sigma, D + variance
+
+    def calibrated(self) -> Scaled:
+        """Return the regression on the best predictions of the covariates, at the fitted law."""
+        (start, matrix), shift = self._slope_map(), self.law.shift[self.positions]
+        own = {name: getattr(self, name) for name in Scaled.__dataclass_fields__}
+        return Scaled(**own | {"X": self.X + shift @ matrix.T, "y": self.y - shift @ start})
+
+    def covariate_data(self, origin: Array, rotation: Array) -> dict[str, Any]:
+        """Return the data of the PyMC model, whose b stands for origin + rotation·b."""
+        law, rows, matrix = self.law, self.positions, rotation.T @ self._slope_map()[1]
+        blur = law.regression_errors(self.to_beta(origin))[1][rows] / self.unit**2
+        data = (
+            law.constants()
+            | {f"own_{name}": x for name, x in law.of_areas(rows).items()}
+            | {"blur": blur}
+        )
+        for i, start in enumerate(self.slopes(origin)):
+            data |= {f"s{i}": start, f"to_s{i}": matrix[:, i], f"shift{i}": law.shift[rows, i]}
+        return data
+
+    def _slope_map(self) -> tuple[Array, Array]:
+        matrix = self.to_slopes[:, self.law.columns] * self.law.scale / self.unit
+        return self.slopes(np.zeros(self.design.p)), matrix
 
 
 @dataclass(frozen=True, eq=False)

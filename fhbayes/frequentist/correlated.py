@@ -45,7 +45,7 @@ MOST_REFITTED = 1000
 """With more sampled areas, and known variances, a resample is refitted by one step of scoring."""
 
 
-class _Fitted(NamedTuple):
+class _Values(NamedTuple):
     """The parameters of some rows, (n_rows, k), with any sampling variances of their own."""
 
     values: Array
@@ -71,7 +71,7 @@ class CorrelatedEngine(Engine):
         values, self.fell_back, failures, self.rivals = remember(
             batch.cache, key, lambda: self._solve(self.residuals)
         )
-        self.fitted, self.failures = _Fitted(values), Failures(failures)
+        self.fitted, self.failures = _Values(values), Failures(failures)
         self.parameters = dict(zip(self.design.names, values.T, strict=True))
         self._first = self.design.at(values[:1], self.residuals[:1, :, None])
         self.estimate = self._predict(self.fitted, self.y)[0]
@@ -102,12 +102,12 @@ class CorrelatedEngine(Engine):
                 values[rows] = maximise(ESTIMATORS["am-ll"], rows)
         return values, fell_back, failures, rivals[-1]
 
-    def _laws(self, fitted: _Fitted, y: Array) -> Iterator[tuple[slice, Marginal]]:
+    def _laws(self, fitted: _Values, y: Array) -> Iterator[tuple[slice, Marginal]]:
         for rows in self.design.chunks(len(y)):
             D = None if fitted.D is None else fitted.D[rows]
             yield rows, self.design.at(fitted.values[rows], y[rows, :, None], D)
 
-    def _predict(self, fitted: _Fitted, y: Array) -> Array:
+    def _predict(self, fitted: _Values, y: Array) -> Array:
         """Return the predictions and g1, (2, n_rows, n_targets)."""
         if fitted is self.fitted and len(y) == 1:
             return self._targets(self._first, y)
@@ -127,7 +127,7 @@ class CorrelatedEngine(Engine):
     def _combine(self, values: Array) -> Array:
         return values if self.weights is None else values @ self.weights.T
 
-    def blup_mse(self, fitted: _Fitted) -> Array:
+    def blup_mse(self, fitted: _Values) -> Array:
         laws = self._laws(fitted, np.zeros((len(fitted.values), self.data.design.m)))
         return np.concatenate([law.g1(self.weights) + law.g2(self.weights) for _, law in laws])
 
@@ -174,7 +174,7 @@ class CorrelatedEngine(Engine):
         ends = widened(lower, upper, se, level, self.law, self.design.data.D, B, self.weights)
         return *ends, None
 
-    def _floored(self, fitted: _Fitted) -> _Fitted:
+    def _floored(self, fitted: _Values) -> _Values:
         values = fitted.values.copy()
         values[values[:, 0] == 0, 0] = FLOOR * self.design.typical_D
         return fitted._replace(values=values)
@@ -213,16 +213,16 @@ class CorrelatedEngine(Engine):
             return self.design.D, None
         return (D := law.draw(size, rng)), law.model.moderate(law.model.estimates(D, rng)).variances
 
-    def _refit(self, truth: Array, y: Array, D: Array | None, floor: bool) -> tuple[_Fitted, Array]:
+    def _refit(self, truth: Array, y: Array, D: Array | None, floor: bool) -> tuple[_Values, Array]:
         """Return the parameters of resamples, and their predictions and g1."""
         design, residuals = self.design, self.design.residuals(y)
         if D is not None or len(design.D) <= MOST_REFITTED:
             values, _, failures, _ = self._solve(residuals, D, ROUGH)
             if failures:
                 raise DataError(f"A bootstrap refit failed. {failures[min(failures)]}")
-            found = _Fitted(values, D)
+            found = _Values(values, D)
             return found, self._predict(self._floored(found) if floor else found, y)
-        found = _Fitted(self._one_step(truth, residuals))
+        found = _Values(self._one_step(truth, residuals))
         used = (self._floored(found) if floor else found).values
         points, cell = np.unique(used, axis=0, return_inverse=True)
         targets = np.empty((2, len(y), self.estimate.shape[1]))
@@ -296,7 +296,7 @@ class CorrelatedEngine(Engine):
         y = np.broadcast_to(self.y[0], (len(self.rivals), self.y.shape[1]))
         with np.errstate(divide="ignore", invalid="ignore"):
             se = np.sqrt(self._first.g1(self.weights) + self._first.g2(self.weights))
-            shifts = np.abs(self._predict(_Fitted(self.rivals), y)[0] - self.estimate[0]) / se
+            shifts = np.abs(self._predict(_Values(self.rivals), y)[0] - self.estimate[0]) / se
         shifts = np.where(np.isfinite(shifts), shifts, 0.0).max(axis=1)
         if shifts.max() < 0.5:
             return []

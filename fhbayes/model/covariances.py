@@ -66,7 +66,7 @@ class Covariance(ABC):
         )
 
     @abstractmethod
-    def at(self, values: Array, D: Array) -> Laws:
+    def at(self, values: Array, D: Array) -> CovarianceLaws:
         """Evaluate it at the parameters (r, k) and the sampling variances (r or 1, m)."""
 
     @property
@@ -91,7 +91,7 @@ class Covariance(ABC):
         return stack if self.sampled.all() else stack[:, self.sampled]
 
 
-class Laws(ABC):
+class CovarianceLaws(ABC):
     """The law of the direct estimates at r points of the parameters.
 
     Attributes
@@ -201,7 +201,7 @@ class SparseCovariance(Covariance):
         rows = np.arange(len(self.sampled))
         return [(Entries.of(rows, nodes), Entries.of(nodes, rows)) for nodes in self.stack.nodes]
 
-    def at(self, values: Array, D: Array) -> Laws:
+    def at(self, values: Array, D: Array) -> CovarianceLaws:
         return _SparseLaws(self, values, D)
 
     @cached_property
@@ -220,7 +220,7 @@ class SparseCovariance(Covariance):
         return idle
 
 
-class _SparseLaws(Laws):
+class _SparseLaws(CovarianceLaws):
     def __init__(self, covariance: SparseCovariance, values: Array, D: Array) -> None:
         self.covariance, self.stack, self.r, self.D = covariance, covariance.stack, len(values), D
         self.named = named = dict(zip(covariance.names, values.T, strict=True))
@@ -415,7 +415,7 @@ class DenseCovariance(Covariance):
                 "that is not a variance a finite range."
             )
 
-    def at(self, values: Array, D: Array) -> Laws:
+    def at(self, values: Array, D: Array) -> CovarianceLaws:
         return _DenseLaws(self, values, D)
 
     @property
@@ -447,7 +447,7 @@ class DenseCovariance(Covariance):
         return (self.matrix(values + step) - G) / step.sum()
 
 
-class _DenseLaws(Laws):
+class _DenseLaws(CovarianceLaws):
     def __init__(self, covariance: DenseCovariance, values: Array, D: Array) -> None:
         self.covariance, self.values, self.scale = covariance, values, float(np.median(D))
         self.G, sd = np.array([covariance.matrix(point) for point in values]), np.sqrt(D)

@@ -15,7 +15,7 @@ from fhbayes.data.relations import relations_of
 from fhbayes.effects import BuiltinFamily, Family, Normal
 from fhbayes.errors import DataError, Unavailable
 from fhbayes.model import structures
-from fhbayes.model.covariances import Covariance, Laws
+from fhbayes.model.covariances import Covariance, CovarianceLaws
 from fhbayes.model.residuals import Residuals
 from fhbayes.model.sampling import AreaMeans, Sampling, sampling_of
 from fhbayes.model.structures import INDEPENDENT, Structure
@@ -125,7 +125,7 @@ class Model:
         means, _, laws = self._linear()
         return self.residuals.correlation(means.X, laws)
 
-    def _linear(self) -> tuple[AreaMeans, Array, Laws | None]:
+    def _linear(self) -> tuple[AreaMeans, Array, CovarianceLaws | None]:
         """Return the observations, their effects' variances, and any law that is not diagonal."""
         G, values = self.effect_variances(), self._values(*self.ranges, *self.sampling.parameters)
         if self.is_diagonal:

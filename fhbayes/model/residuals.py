@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import chdtri, ndtri, stdtrit
 
 from fhbayes.arrays import Array
-from fhbayes.model.covariances import Laws
+from fhbayes.model.covariances import CovarianceLaws
 from fhbayes.model.sampling import AreaMeans
 
 OUTLIER_LEVEL = 0.05
@@ -62,7 +62,7 @@ class Residuals:
         means: AreaMeans,
         G: Array,
         n_variances: int,
-        laws: Laws | None = None,
+        laws: CovarianceLaws | None = None,
         sampled: Array | None = None,
     ) -> Residuals:
         """Work them out for effects with the variances `G`: independent ones, or under `laws`."""
@@ -107,7 +107,7 @@ class Residuals:
             return self.scores / np.sqrt(free)
         return self.values / np.sqrt(self.variances * free)
 
-    def correlation(self, X: Array, laws: Laws | None) -> Callable[[Array], Array]:
+    def correlation(self, X: Array, laws: CovarianceLaws | None) -> Callable[[Array], Array]:
         """Return what multiplies columns by the correlation matrix of `standardised`.
 
         That is P = W − WX(X'WX)⁻¹X'W, scaled to a diagonal of 1; or of 0, where there is a NaN.

@@ -251,6 +251,13 @@ def bounds_of(data: Data) -> tuple[float, float]:
     return low, high * unit_of(data)
 
 
+def range_of(data: Data) -> tuple[float, float]:
+    """Return the range of the results: that of the estimates' transform, or else `bounds_of`."""
+    if isinstance(data, AreaData) and data.transform and (scale := data.recipe.scale):
+        return scale.bounds
+    return bounds_of(data)
+
+
 def unit_of(data: Data) -> float:
     """Return 100 if results are in percent while the sampling model counts shares; else 1."""
     return data.unit if isinstance(data, AreaData) else 1.0

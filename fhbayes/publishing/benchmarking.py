@@ -14,10 +14,9 @@ from scipy.special import ndtri
 from fhbayes.arrays import Array
 from fhbayes.comparison import Comparison
 from fhbayes.comparison.fitting import collect
-from fhbayes.data import AreaData
 from fhbayes.errors import DataError, DataWarning, check_count, name_areas, warn
 from fhbayes.model import Model, sampling_of
-from fhbayes.model.sampling import bounds_of, unit_of
+from fhbayes.model.sampling import bounds_of, range_of, unit_of
 from fhbayes.publishing import aggregates
 from fhbayes.publishing.constraint import MOST_ROUNDS, Constraint
 from fhbayes.results import Fit
@@ -334,11 +333,9 @@ def _benchmark_fit(fit: Fit, constraint: Constraint, n_resamples: int, rng: Seed
             f"The method has no estimate for {name_areas(ids[absent])}, so there is nothing to "
             "add up. Use a method with a model."
         )
-    low, high = bounds_of(fit.data)
     if sampling_of(fit.data).bounds == (0, 1) and constraint.adjustment == "ratio":
-        constraint = replace(constraint, of_shares=True, whole=high)
-    if isinstance(fit.data, AreaData) and fit.data.transform and (scale := fit.data.recipe.scale):
-        low, high = scale.bounds
+        constraint = replace(constraint, of_shares=True, whole=unit_of(fit.data))
+    low, high = range_of(fit.data)
     estimate = constraint.adjust(fit.estimate, fit.se)
     if constraint.of_shares:
         constraint.refuse(
