@@ -54,6 +54,7 @@ nav:
       - how-to/transform-and-smooth.md
       - how-to/unit-level.md
       - how-to/surveys.md
+      - how-to/poverty.md
       - how-to/related-areas.md
       - how-to/compare-and-report.md
       - how-to/diagnostics.md
@@ -90,6 +91,7 @@ nav:
       - reference/related-effects.md
       - reference/unit-level.md
       - reference/unit-logistic.md
+      - reference/indicators.md
       - reference/survey-designs.md
       - reference/sensitivity.md
       - reference/studies.md
@@ -104,6 +106,7 @@ nav:
       - Bayesian methods: benchmarks/bayes.md
       - Unit-level methods: benchmarks/unit-level.md
       - Surveys: benchmarks/surveys.md
+      - Poverty indicators: benchmarks/poverty.md
       - Related effects: benchmarks/related-effects.md
       - Studies: benchmarks/studies.md
       - Sensitivity: benchmarks/sensitivity.md

@@ -97,7 +97,7 @@ def report(found: pd.DataFrame) -> None:
         print_table(f"{name}, times 100", header, rows)
 
 
-def main(n_samples: str = "30", n_slow: str = "4", file: str = "") -> None:
+def main(n_samples: str = "20", n_slow: str = "3", file: str = "") -> None:
     if not eusilca.CENSUS.exists():
         print(eusilca.MISSING)
         return

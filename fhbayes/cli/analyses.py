@@ -396,16 +396,17 @@ def indicators(
     import pandas as pd
 
     from fhbayes import report
+    from fhbayes.data import require_units
     from fhbayes.outline import Outline
 
     check_output(out)
     if source.population is None or source.to_area_data:
         raise DataError("Indicators need survey records, and --population, the census file.")
-    fits = fb.indicators(source.load(), split_list(names), method, level=level, rng=seed)  # type: ignore[arg-type]
-    parts = {
-        k: fb.publication_table(x, keep=split_list(keep) or (), title=title)
-        for k, x in fits.items()
-    }
+    data, kept = require_units(source.load(), "This command"), split_list(keep) or ()
+    for column in kept:  # A slip shows before the simulation, which can take minutes.
+        data.area_table(column)
+    fits = fb.indicators(data, split_list(names), method, level=level, rng=seed)
+    parts = {k: fb.publication_table(x, keep=kept, title=title) for k, x in fits.items()}
     notes = [f"{name}: {' '.join(part.notes)}" for name, part in parts.items()]
     notes.append(f"Made by: {command_line(next(iter(fits.values())).seed)}")
     long = pd.concat({name: part.table for name, part in parts.items()}, names=["indicator"])

@@ -16,7 +16,7 @@ from fhbayes.data.ids import distinct_areas, find_areas, match_areas
 from fhbayes.data.model_matrix import ModelFormula, ModelMatrix
 from fhbayes.data.survey_design import read_weights
 from fhbayes.data.unit_design import Grouping, varies_within
-from fhbayes.data.unit_options import TARGET_OPTIONS
+from fhbayes.data.unit_options import CENSUS_OPTIONS, TARGET_OPTIONS
 from fhbayes.errors import DataError, DataWarning, name_areas, warn
 from fhbayes.limits import MAX_CELLS, check_limit, check_model_size
 from fhbayes.reading import Table
@@ -187,6 +187,8 @@ def _from_units(
                 "Each area has one row, so these seem to be the covariates' means. Name the column "
                 "with the areas' numbers of units, as in size='N' (--size on a command)."
             )
+    if counts is None and options.keys() & (TARGET_OPTIONS | CENSUS_OPTIONS):
+        _doubt_counts(table, model)
     listed = len(ids)
     ids = ids.append(_unlisted(sample, ids)) if excludes else ids
     grouping = Grouping.of(area := match_areas(sample, ids), len(ids))
@@ -218,6 +220,17 @@ def _unit_matrix(table: Table, model: ModelFormula, like: ModelMatrix, *, narrow
         if X.dtype != float and (np.abs(X[rows] - values) > allowed).any():
             return _unit_matrix(table, model, like, narrow=False)
     return X
+
+
+def _doubt_counts(table: Table, model: ModelFormula) -> None:
+    used = {name.lower() for name in model.columns}
+    for name in ("count", "counts", "freq", "frequency"):
+        if table.has(name) and name not in used:
+            warn(
+                f"The population table has a column {name!r}, but each of its rows is taken as one "
+                f"unit. If the column counts units, give counts={name!r} (--counts on a command).",
+                DataWarning,
+            )
 
 
 def _read_counts(table: Table, column: str) -> Array:

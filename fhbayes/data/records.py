@@ -33,6 +33,7 @@ from fhbayes.data.unit_options import (
     check_domain,
     check_line,
     check_population,
+    doubt_target,
     target_options,
 )
 from fhbayes.data.unit_scale import UnitScale
@@ -660,6 +661,7 @@ def _model_fields(
         weights = np.ones(len(y)) if survey is None else survey.weights
         line = options.get("line", LINE_SHARE * weighted_median(y, weights))
         check_line(Indicator.of(options.get("indicator", "mean"), line), options)
+        doubt_target(y, model.text, options)
         doubt_covariates(census.compare(design, survey, records), survey)
     return {
         "formula": model.text,

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
 from fhbayes.arrays import Array
 from fhbayes.data.indicators import Indicator, IndicatorLike
-from fhbayes.errors import DataError
+from fhbayes.errors import DataError, DataWarning, warn
 from fhbayes.reading import Table
 
 TARGET_OPTIONS = frozenset({"indicator", "line", "transform", "shift", "power"})
@@ -86,6 +87,24 @@ def check_line(indicator: Indicator, options: Mapping[str, Any]) -> None:
         raise DataError(
             f"The poverty line is {indicator.line:g}{source}, and must be above {least:g}. Give "
             "one as line (--line on a command), in the units of the response."
+        )
+
+
+def doubt_target(y: Array, formula: str, options: Mapping[str, Any]) -> None:
+    """Warn of a response that is transformed in the formula, or of a line in other units."""
+    if re.match(r"\s*(np\.)?(log\w*|sqrt)\(", formula):
+        warn(
+            f"The indicator and the line refer to {formula.partition('~')[0].strip()} itself. For "
+            "results in the original units, put the plain column on the left of the formula, and "
+            "give transform='log' or 'box-cox'.",
+            DataWarning,
+        )
+    elif "line" in options and not y.min() < options["line"] <= y.max():
+        warn(
+            f"The poverty line is {options['line']:,g}, but the records run from {y.min():,g} to "
+            f"{y.max():,g}, so the model extrapolates. Check that the line is in the units of the "
+            "response, and for the same period.",
+            DataWarning,
         )
 
 

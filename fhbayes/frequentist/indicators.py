@@ -51,8 +51,6 @@ from fhbayes.streams import root_seed, stream
 _DEFAULT_INTERVAL = Bootstrap(1000)
 _POOLED = 2000
 _CHUNK_CELLS = 2**22
-_MEDIAN_SQUARE = 0.455
-"""The median of the square of a standard normal variable."""
 
 
 class IndicatorEBP(EBLUP):
@@ -117,8 +115,11 @@ class IndicatorEBP(EBLUP):
         settings = self.mse if isinstance(self.mse, BootstrapMSE) else BootstrapMSE()
         errors = model.errors(indicators, estimates, settings, stream(seed, "mse"))
         mses = np.mean(errors**2, axis=1)
-        low, high = np.quantile(errors.transpose(1, 0, 2)[:, wild], [0.025, 0.975], axis=0)
-        mses[wild] = implied_variance(low, high, 0.95)
+        # On a scale that allows incomes of 0, a quintile share has no variance.
+        reaches_zero = data.power != 0 or data.shift > 0
+        heavy = wild | [[reaches_zero and each.kind == "quintile-share"] for each in indicators]
+        low, high = np.quantile(errors.transpose(1, 0, 2)[:, heavy], [0.025, 0.975], axis=0)
+        mses[heavy] = implied_variance(low, high, 0.95)
         interval = _DEFAULT_INTERVAL if self._widens else self._interval
         if isinstance(interval, Bootstrap):
             drawn = model.positive.predictive(
@@ -135,8 +136,8 @@ class IndicatorEBP(EBLUP):
                 gaps = misfit.errors(drawn[j], stream(seed, "misfit")) * ~exact
                 moved = cut_points(np.sort((drawn[j] + gaps).T), level)
                 ends = np.minimum(ends[0], moved[0]), np.maximum(ends[1], moved[1])
-                robust = np.median(gaps**2, axis=0) / _MEDIAN_SQUARE
-                mse = mse + np.where(wild[j], robust, np.mean(gaps**2, axis=0))
+                mse = mse + np.mean(gaps**2, axis=0)
+            mse = np.where(heavy[j] & ~exact, implied_variance(ends[0], ends[1], level), mse)
             if wild[j].any():
                 notes.append(
                     f"the ratio has no mean in {wild[j].sum():,} area(s), so its median is shown"

@@ -117,6 +117,8 @@ class UnitDiagnostics(Displayed):
                 verdict = f"The survey and the census differ in {', '.join(differing)}."
             found = [shape, *describe_transforms(self.transforms), verdict]
             blocks = [found, Heading("Transforms"), self.transforms]
+            # The covariates have units of their own, so each mean gets its own decimals.
+            table = table.astype(dict.fromkeys(["sample_mean", "population_mean"], object))
             blocks += [Heading("Covariates"), table] * bool(len(table))
             return Outline("Unit-level diagnostics", blocks)
         if "at_risk" not in self.areas:

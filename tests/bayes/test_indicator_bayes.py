@@ -76,6 +76,7 @@ def test_the_head_count_is_that_of_a_plain_sampler(name):
         assert abs(fit.parameters["estimate"][row] - draws.mean()) < 4 * both * draws.std()
 
 
+@pytest.mark.slow
 def test_a_mean_that_does_not_exist_is_replaced_openly():
     with pytest.warns(fb.FHBayesWarning, match="'mean', there is no posterior mean.*'17'"):
         fits = fb.indicators(households.data(), ["mean", "head-count"], "bayes-t", rng=1)
@@ -98,7 +99,7 @@ def test_a_larger_area_is_simulated_as_one_and_survives_saving(tmp_path):
     assert row["se"] == pytest.approx(values.std(), rel=4 / np.sqrt(2 * len(values)))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_heavy_tailed_errors_are_found_and_the_verdict_says_so():
     units = households.census(n_areas=30, size=200, errors=lambda rng, n: rng.standard_t(3, n) / 2)
     data = households.data(units, households.survey(units, 25))

@@ -155,3 +155,15 @@ def test_a_large_census_is_read_in_chunks_and_rounded_only_if_that_is_harmless(
     fits = [fb.fit(data, method, rng=1) for data in (whole, parts)]
     np.testing.assert_allclose(fits[0].estimate, fits[1].estimate, rtol=1e-6)
     pd.testing.assert_frame_equal(*(fb.diagnose_units(x).covariates for x in fits), rtol=1e-5)
+
+
+def test_a_column_of_counts_that_was_not_named_is_pointed_out():
+    with pytest.warns(fb.DataWarning, match="give counts='count'"):
+        households.data(population=UNITS.assign(count=2))
+
+
+def test_a_logarithm_in_the_formula_or_a_line_in_other_units_is_pointed_out():
+    with pytest.warns(fb.DataWarning, match=r"refer to log\(income\) itself"):
+        fb.UnitData(SAMPLE, "log(income) ~ school", area="area", population=UNITS, indicator="gini")
+    with pytest.warns(fb.DataWarning, match="line is 750, but the records run"):
+        households.data(line=750)

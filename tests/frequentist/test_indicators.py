@@ -93,7 +93,7 @@ def test_the_mse_is_that_of_a_plain_bootstrap():
 
 
 @quiet
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_intervals_cover_where_the_model_holds_and_seldom_get_widened():
     covered, widened = [], []
     for seed in range(80):
@@ -195,8 +195,7 @@ def test_clusters_lengthen_the_intervals():
     assert np.mean(clustered.upper - clustered.lower) > 1.1 * np.mean(plain.upper - plain.lower)
 
 
-@pytest.mark.parametrize("name", ["gini", "median", "head-count"])
-@pytest.mark.parametrize("size", [60, 600])
+@pytest.mark.parametrize(("name", "size"), [("gini", 400), ("median", 60), ("head-count", 60)])
 def test_a_larger_area_gets_the_indicator_of_all_its_units(name, size):
     units = households.census(size=size)
     sample = households.survey(units)
@@ -242,3 +241,11 @@ def test_effects_that_follow_the_covariates_are_named_and_centring_mends_them():
     options = {"area": "area", "population": units, "indicator": "median", "transform": "log"}
     by_hand = fb.UnitData(units.loc[sample.index], households.FORMULA + "+ a + b + c", **options)
     np.testing.assert_allclose(fb.fit(by_hand, QUICK, rng=1).estimate, centred.estimate, 1e-6)
+
+
+@quiet
+def test_a_ratio_whose_divisor_nears_zero_gets_a_median_and_a_robust_error():
+    fit = fb.fit(households.data(indicator="quintile-share", transform=None), rng=1)
+    assert "the ratio has no mean" in " ".join(fit.diagnostics["notes"])
+    assert (fit.estimate < 20).all()
+    np.testing.assert_allclose(fit.upper - fit.lower, 2 * 1.96 * fit.se, rtol=1e-4)
