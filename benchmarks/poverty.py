@@ -82,7 +82,7 @@ def large(n_units: int, n_covariates: int) -> dict[str, float]:
 
 def growth() -> None:
     rows = []
-    for n_units, n_covariates in ((10**6, 5), (3 * 10**6, 5), (10**7, 5), (10**7, 14)):
+    for n_units, n_covariates in ((10**6, 14), (3 * 10**6, 14), (10**7, 14)):
         *times, memory = run_module("poverty", n_units, n_covariates).values()
         rows.append([f"{n_units:,}", n_covariates, *map(duration, times), f"{memory:,.0f} MB"])
     header = ["Census rows", "Covariates", "UnitData", "Head count", "Gini", "Peak memory"]
