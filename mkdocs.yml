@@ -80,6 +80,7 @@ nav:
       - notebooks/5-audit-and-own-estimator.md
       - notebooks/6-unit-level.md
       - notebooks/7-survey-designs.md
+      - notebooks/8-poverty.md
       - notebooks/9-spatial.md
   - Reference:
       - Frequentist methods: reference/methods.md

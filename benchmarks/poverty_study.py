@@ -1,6 +1,6 @@
 """Bias, error and coverage of the head count and the Gini coefficient on repeated samples.
 
-python -m benchmarks.poverty_study [SAMPLES [SAMPLES_WITH_OTHER_ERRORS [CSV]]]
+python -m benchmarks.poverty_study [SAMPLES [CSV]]
 
 Each sample is drawn at random within the districts, with the sample sizes of emdi's own sample.
 """
@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -36,9 +36,10 @@ QUICK = {
     "bayes-skew": fb.Bayes("skew", **SHORT),
 }
 SLOW = {
-    "bayes-t-errors": fb.Bayes(errors="t", **SHORT),
-    "bayes-skew-errors": fb.Bayes(errors="skew", **SHORT),
+    "bayes-t-errors": (fb.Bayes(errors="t", **SHORT), 0.15),
+    "bayes-skew-errors": (fb.Bayes(errors="skew", **SHORT), 0.05),
 }
+"""These run on a share of the samples, and without centring."""
 
 
 def gini(y: pd.Series) -> float:
@@ -46,7 +47,7 @@ def gini(y: pd.Series) -> float:
     return np.abs(np.subtract.outer(y.to_numpy(), y.to_numpy())).mean() / (2 * y.mean())
 
 
-def fits(numbers: Iterable[int], n_slow: int) -> Iterator[pd.DataFrame]:
+def fits(n_samples: int) -> Iterator[pd.DataFrame]:
     """Yield the areas of each converged fit, beside their true values."""
     first, census = eusilca.tables()
     sizes, incomes = first["area"].value_counts(), census.groupby("area")["income"]
@@ -54,13 +55,14 @@ def fits(numbers: Iterable[int], n_slow: int) -> Iterator[pd.DataFrame]:
     truths["gini"] = incomes.agg(gini)
     # A few households have no income, and a logarithm needs a shift wherever one may be drawn.
     least = {"shift": 1.0} if census["income"].min() <= 0 else {}
-    for number in numbers:
+    for number in range(n_samples):
         shuffled = census.sample(frac=1, random_state=number)
         sample = shuffled[shuffled.groupby("area").cumcount() < shuffled["area"].map(sizes)]
         for scale, options in TRANSFORMS.items():
             given = {"population": census, "line": eusilca.LINE} | (options and least | options)
             data = fb.UnitData(sample, eusilca.FORMULA, area="area", **given)
-            methods = QUICK | (SLOW if number < n_slow and "center" not in options else {})
+            slow = {k: x for k, (x, share) in SLOW.items() if number < share * n_samples}
+            methods = QUICK if "center" in options else QUICK | slow
             for label, method in methods.items():
                 for name, fit in fb.indicators(data, truths.keys(), method, rng=number).items():
                     notes = " ".join(fit.diagnostics["notes"])
@@ -97,12 +99,12 @@ def report(found: pd.DataFrame) -> None:
         print_table(f"{name}, times 100", header, rows)
 
 
-def main(n_samples: str = "20", n_slow: str = "3", file: str = "") -> None:
+def main(n_samples: str = "20", file: str = "") -> None:
     if not eusilca.CENSUS.exists():
         print(eusilca.MISSING)
         return
     warnings.simplefilter("ignore", fb.FHBayesWarning)
-    found = pd.concat(fits(range(int(n_samples)), int(n_slow)))
+    found = pd.concat(fits(int(n_samples)))
     if file:
         found.to_csv(file)
     report(found)
