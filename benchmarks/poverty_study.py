@@ -36,7 +36,7 @@ QUICK = {
     "bayes-skew": fb.Bayes("skew", **SHORT),
 }
 SLOW = {
-    "bayes-t-errors": (fb.Bayes(errors="t", **SHORT), 0.15),
+    "bayes-t-errors": (fb.Bayes(errors="t", **SHORT), 0.2),
     "bayes-skew-errors": (fb.Bayes(errors="skew", **SHORT), 0.05),
 }
 """These run on a share of the samples, and without centring."""
