@@ -91,7 +91,7 @@ def related(estimates, relations, folder):
     return table.assign(region=3 * table["area"] // (len(line) + 1)), options
 
 
-def write(sampling, relations, folder):
+def write(sampling, folder, structure="independent"):
     """Write the example's files; return the data and the same as a command's arguments."""
     estimates, records, population = tables()
     options = {"area": "area"} | EXAMPLES[sampling]
@@ -105,7 +105,7 @@ def write(sampling, relations, folder):
     if is_records := "population" in options:
         options["population"] = folder / options["population"]
         population.to_csv(options["population"], index=False)
-    estimates, keywords = related(estimates, relations, folder)
+    estimates, keywords = related(estimates, needs(sampling, structure), folder)
     options |= keywords
     estimates["var_x"] = np.linspace(0, 0.1, len(estimates))
     (records if is_records else estimates).to_csv(folder / "data.csv", index=False)
@@ -130,10 +130,10 @@ def methods_for(structure, family):
 @pytest.fixture(scope="module")
 def example(tmp_path_factory):
     @cache
-    def made(sampling, relations):
-        return write(sampling, relations, tmp_path_factory.mktemp(sampling))
+    def made(sampling, structure="independent"):
+        return write(sampling, tmp_path_factory.mktemp(sampling), structure)
 
-    return lambda sampling, structure="independent": made(sampling, needs(sampling, structure))
+    return made
 
 
 def test_every_sampling_model_has_an_example(example):

@@ -181,12 +181,8 @@ def test_what_a_structure_rules_out_is_refused():
     with pytest.raises(fb.DataError, match="improper"):
         fb.fit(simulated(m=8), fb.Bayes(structure=Groups(), priors="flat-variance"))
     fit = fb.fit(data, method, rng=1)
-    for check in (fb.predictive_check, fb.posterior_predictive):
-        with pytest.raises(Unavailable, match="independent"):
-            check(fit)
-    with pytest.raises(Unavailable, match="independent"):
-        fb.prior_predictive(data, method)
-    assert fb.posterior_predictive(fit, new_effects=False).shape == (4000, 15)
+    for new_effects in (False, True):
+        assert fb.posterior_predictive(fit, new_effects=new_effects).shape == (4000, 15)
 
 
 @pytest.mark.parametrize(("structure", "error"), [(Disguised(), 1e-3), (Idle(), 2e-2)])

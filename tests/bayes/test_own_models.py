@@ -55,7 +55,7 @@ def test_refits_of_an_own_model_share_its_machine_code():
 
 
 def test_loo_of_an_own_model_refits_the_worst_area(monkeypatch):
-    monkeypatch.setattr("fhbayes.bayes.loo.MOST_REFITS", 1)
+    monkeypatch.setattr("fhbayes.bayes.engine.BayesEngine.most_refits", lambda *_: 1)
     data, method = simulated(m=30, A=2), fb.Bayes(model=builder("normal"))
     with pytest.warns(fb.ConvergenceWarning, match="At most 1 area"):
         table = fb.pointwise_loo(fb.fit(data, method, rng=1))

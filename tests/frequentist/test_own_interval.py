@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.special import ndtri
 
 import fhbayes as fb
 from fhbayes.results import Batch, fit_batch
@@ -44,10 +45,16 @@ def test_it_changes_only_the_ends_under_every_model(sampling, tmp_path):
     (_, plain), (label, own) = fb.compare(data, methods, rng=1).fits.items()
     assert label.endswith(" lopsided")
     assert "user's own (lopsided)" in own.method.describe()
-    pd.testing.assert_frame_equal(*(fit.areas.drop(columns="upper") for fit in (own, plain)))
+    expected, top = plain.areas, 1 if "binomial" in sampling else np.inf
+    if sampling == "indicator-units":  # Its default is a bootstrap interval, not the normal one.
+        half, top = ndtri(0.975) * plain.se, 1
+        expected["lower"], expected["upper"] = (
+            (plain.estimate - half).clip(0),
+            plain.estimate + half,
+        )
+    expected["upper"] = np.minimum(expected["upper"] + plain.se, top)
+    pd.testing.assert_frame_equal(own.areas, expected, rtol=1e-7)
     pd.testing.assert_frame_equal(own.parameters, plain.parameters)
-    top = 1 if "binomial" in sampling else np.inf
-    np.testing.assert_allclose(own.upper, np.minimum(plain.upper + plain.se, top))
 
 
 def test_it_can_draw_from_the_fit_and_follows_the_seed():

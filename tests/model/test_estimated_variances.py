@@ -154,12 +154,21 @@ def test_the_direct_interval_is_students():
 
 
 # A census makes the likelihoods of ml and am-yl unbounded, whatever the other variances are.
-AREA_PRESETS = [k for k, x in presets().items() if type(x) is fb.EBLUP and k not in ("ml", "am-yl")]
+AREA_PRESETS = [
+    name
+    for name, method in presets().items()
+    if type(method) is fb.EBLUP and not method.structure and name not in ("ml", "am-yl")
+]
 
 
 @pytest.mark.parametrize(
     "method",
-    [*AREA_PRESETS, "bayes-normal", fb.EBLUP("ar-ll", interval=fb.DoubleBootstrap(40, n_inner=20))],
+    [
+        *AREA_PRESETS,
+        "bayes-normal",
+        fb.EBLUP("ar-ll", interval=fb.DoubleBootstrap(40, n_inner=20)),
+        pytest.param(fb.EBLUP(structure=Decay(np.arange(16))), id="structure"),
+    ],
     ids=str,
 )
 def test_only_a_census_is_exact(method):
@@ -193,11 +202,8 @@ def test_known_ignores_the_estimation_without_a_warning(method):
         replace(method, sampling="estimated")
 
 
-@pytest.mark.parametrize(
-    "method", [fb.Bayes(exact=True), fb.EBLUP(structure=Decay(np.arange(16)))], ids=["exact", "G"]
-)
-def test_a_method_that_cannot_allow_for_it_moderates_and_warns(method):
-    data = build(table())
+def test_a_method_that_cannot_allow_for_it_moderates_and_warns():
+    data, method = build(table()), fb.Bayes(exact=True)
     with pytest.warns(fb.FHBayesWarning, match="moderated"):
         fit = fb.fit(data, method, rng=1)
     assert "moderated variances treated as known" in fit.diagnostics["notes"]

@@ -80,7 +80,7 @@ def test_intervals_stay_in_range_at_proportions_of_0_and_1():
         ("log", 0.0, "above 0"),
         ("log", -1.0, "above 0"),
         ("logit", 1.0, "arcsin"),
-        ("arcsin", 12.0, "Divide percentages"),
+        ("arcsin", 12.0, "percent=True"),
         ("arcsin", 0.0, "effective sample sizes"),
     ],
 )

@@ -12,7 +12,7 @@ METHODS = {"reml": "reml", "mix": "mix", "pb": fb.EBLUP("ar-ll", interval=fb.Boo
 def vandalise(result):
     """Edit in place every table, list and dict that a public attribute gives."""
     for name in dir(result):
-        skipped = name.startswith("_") or name in ("fits", "sampling_areas")
+        skipped = name.startswith("_") or name in ("fits", "sampling_areas", "structure_areas")
         value = None if skipped else getattr(result, name, None)
         if isinstance(value, pd.DataFrame | pd.Series):
             value.sort_index(ascending=False, inplace=True)
