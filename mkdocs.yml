@@ -49,17 +49,19 @@ nav:
       - explanation/coming-from-r.md
       - limits.md
       - upgrading.md
-  - Analyse your data:
+  - Describe your data:
       - how-to/read-files.md
       - how-to/transform-and-smooth.md
       - how-to/unit-level.md
       - how-to/surveys.md
       - how-to/poverty.md
       - how-to/related-areas.md
+  - Fit and check:
       - how-to/compare-and-report.md
       - how-to/diagnostics.md
       - how-to/sensitivity.md
       - how-to/audit.md
+  - Publish:
       - how-to/plots.md
       - how-to/publish.md
       - how-to/release.md
