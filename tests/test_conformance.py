@@ -266,8 +266,8 @@ def test_the_commands_take_every_structure(structure, command, example, tmp_path
 
 @pytest.mark.parametrize("structure", registry.words("structure").values())
 def test_a_study_file_names_every_structure_and_family(structure, tmp_path):
-    options = related(tables()[0], relations := needs("known", structure), tmp_path)[1]
-    write("known", relations, tmp_path)
+    options = related(tables()[0], needs("known", structure), tmp_path)[1]
+    write("known", tmp_path, structure)
     keywords = "".join(f', {k} = "{getattr(x, "name", x)}"' for k, x in options.items())
     families = {word: kind().at(SHAPES) for word, kind in TRUTHS.items()}
     laws = [

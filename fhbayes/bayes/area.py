@@ -340,7 +340,7 @@ def check_census(family: BuiltinFamily, scaled: Scaled, ids: pd.Index) -> None:
     power = scaled.priors.effect_variance.kernel(1.0).power_at_zero - (len(y) - rank)
     if fits_exactly and power <= -1:
         raise DataError(
-            f"The posterior would be improper: the covariates fit {areas}, which have a sampling "
-            "variance of 0, exactly, so all its mass runs to an effect variance of 0. Smooth the "
-            "variances, or choose the prior 'inverse-gamma'."
+            f"The posterior would be improper: the sampling variance of {areas} is 0, and the "
+            "covariates fit those estimates exactly, which drives the effect variance to 0. Smooth "
+            "the variances, or choose the prior 'inverse-gamma'."
         )

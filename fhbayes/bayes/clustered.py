@@ -139,7 +139,7 @@ class ClusteredPosterior(NestedErrorPosterior):
         if data.clusters.design.df_between <= data.design.df_between:
             posterior.chains.diagnostics["notes"].append("the priors divide the two variances")
             warn(
-                "No area has a second cluster to spare, so the data give only the sum of the "
+                "Too few areas have a second cluster, so the data give only the sum of the "
                 "variances between areas and between clusters, and the priors divide it. If the "
                 "clusters are the areas, leave clusters out.",
                 DataWarning,
@@ -240,7 +240,7 @@ class ClusteredPosterior(NestedErrorPosterior):
     ) -> Held:
         """Draw the area effects, and then the rest of each area's mean. All draws are held."""
         shape, shapes, target = (len(draws["b"]), len(data.ids)), self.shapes(draws), scaled.target
-        what, remedy = "The draws times the areas are {}", "Ask for fewer draws, or fit 'pb'."
+        what, remedy = "The fit would hold {} draws of areas", "Ask for fewer draws, or fit 'pb'."
         check_limit(math.prod(shape), MAX_CELLS // 5, what, remedy)
         r, sigma, D = scaled.given(draws)
         effects = draw_effects(self.family, shapes, r, sigma, D, rule, rng, shrinkage=shrinkage)

@@ -49,7 +49,7 @@ _SCAN = {True: (-3.0, -1.5, -0.3), False: (-1.0, 0.2, 1.2, 2.4)}
 def check_draws(n_draws: int, data: Data) -> None:
     """Refuse more draws of the areas than a fit can hold."""
     remedy = "Ask for fewer draws, or use the EBLUP with this structure."
-    check_limit(n_draws * len(data.ids), MOST_DRAWN, "The draws times the areas are {}", remedy)
+    check_limit(n_draws * len(data.ids), MOST_DRAWN, "The fit would hold {} draws of areas", remedy)
 
 
 class CorrelatedPosterior(BayesEngine[AreaData]):

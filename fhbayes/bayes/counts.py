@@ -109,7 +109,7 @@ class CountPosterior(BayesEngine[AreaData]):
         return isinstance(model.sampling, Counts) and model.is_independent and not model.assumed
 
     def importance_obstacle(self) -> str:
-        return "" if self.family == Normal() else "counts take it only under normal effects"
+        return "" if self.family == Normal() else "for counts, it needs normal effects"
 
     def tail_powers(self, data: AreaData) -> dict[str, float]:
         # An area at an end of the range is no less likely under a huge variance.

@@ -108,8 +108,8 @@ class FieldPosterior(GeneralPosterior):
         fields: list[Field] = cast(Any, self.structure).fields(data)
         if self.family.lower_bound is not None and any(x.has_family and x.rho for x in fields):
             raise Unavailable(
-                f"The innovations of SAR cannot be {self.family.label}, since their bound cannot "
-                "be sampled. Skew-normal innovations are the nearest that work, or BYM2."
+                f"The innovations of SAR cannot be {self.family.label}, since that law has a lower "
+                "bound. Skew-normal innovations are the nearest that work, or BYM2."
             )
         return fields
 

@@ -169,7 +169,9 @@ def _sample(
                     points, checks = Points(*(x[j] for x in found.points)), (found.ess[j], k[j])
                     yield row, Weighted(*model, points, found.weights[j], *map(float, checks))
                 elif cut_off[j]:
-                    reasons[row] = "The posterior reaches the limit of the spread or of a shape."
+                    reasons[row] = (
+                        "The posterior reaches the sampler's limit for a variance or a shape."
+                    )
                 else:
                     reasons[row] = (
                         f"The weights are too uneven: {n:,} points gave {found.ess[j]:,.0f} "

@@ -156,5 +156,8 @@ def _summarise(table: pd.DataFrame, best: pd.DataFrame) -> dict[str, float]:
 
 def _refit(fit: Fit, position: int, rng: np.random.Generator) -> float:
     if not isinstance(fit.method, Bayes):
-        raise DataError("This fit's model is not at hand to be fitted again.")
+        raise DataError(
+            "This fit does not keep its method, so it cannot be refitted without an area. Fit "
+            "again with fb.Bayes, or pass refit=False."
+        )
     return fit.method.engine(fit.data).left_out_density(fit.model.data, position, rng)

@@ -336,8 +336,9 @@ class Bayes:
             diagnostics["notes"].append(warn_of_approximation(self.name))
         if not diagnostics["converged"]:
             warn(
-                f"{self.name} has {diagnostics['notes'][0]}, even with safer settings. Do not use "
-                "this fit. Ask for more draws, or choose a more informative prior.",
+                f"{self.name} has {diagnostics['notes'][0]}, even with longer chains or smaller "
+                "steps. Do not use this fit. Ask for more draws, or choose a more informative "
+                "prior.",
                 ConvergenceWarning,
             )
         if not self.sampling and (subject := self._without_variances(given)):
@@ -458,8 +459,8 @@ class Bayes:
         for name, prior in vars(self.priors).items():
             if prior is not None and name not in used:
                 raise DataError(
-                    f"There is a prior on {name}, but {family!r} has no such shape left out. "
-                    "Remove the prior, or leave the shape out of the family."
+                    f"There is a prior on {name}, but {family!r} has no such shape to estimate. "
+                    "Remove the prior, or give the family no value for that shape."
                 )
         for shape in family.free:
             if shape.upper is not None and isinstance(vars(self.priors).get(shape.name), Gamma):

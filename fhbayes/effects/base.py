@@ -318,8 +318,8 @@ class BuiltinFamily(ABC):
     def _require_fixed(self) -> None:
         if not self.is_fixed:
             raise DataError(
-                f"{self!r} leaves its shape out, so it is not one law. Give the shape, or use the "
-                "family where it is estimated: in fb.Bayes or in a bootstrap."
+                f"{self!r} leaves its shape out, so it has no fixed distribution. Give the shape, "
+                "or use the family where the shape is estimated: in fb.Bayes or in a bootstrap."
             )
 
 

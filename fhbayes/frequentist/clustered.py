@@ -75,7 +75,7 @@ class ClusteredEngine(Engine):
         check_estimator(data.design, self.estimator)
         if self.design.df_between <= data.design.df_between:
             raise DataError(
-                "No area has a second cluster to spare, so the variance between clusters cannot be "
+                "Too few areas have a second cluster, so the variance between clusters cannot be "
                 "told from that between areas. If the clusters are the areas, leave clusters out. "
                 "Otherwise fit 'bayes-normal', whose priors divide the variance between the two."
             )

@@ -76,7 +76,7 @@ class Refits:
                 continue
             if not done:
                 cells, remedy = len(errors) * self.size, "Ask for fewer resamples."
-                check_limit(cells, MAX_CELLS, "The areas times the resamples are {}", remedy)
+                check_limit(cells, MAX_CELLS, "The bootstrap would hold {} values", remedy)
                 whole = np.empty((len(errors), self.size))
             whole[:, done : done + errors.shape[1]] = errors
             if not (done := (done + errors.shape[1]) % self.size):

@@ -123,7 +123,7 @@ class _Problem:
             w = w * np.exp(rate[:, None] * move)
             rows, kept, w, out, rate, last = (x[going] for x in (rows, kept, w, out, rate, move))
         raise DataError(
-            "The iteration of ybarra-lohr does not settle, as happens where a covariate is nearly "
+            "The iteration of ybarra-lohr does not converge, as happens if a covariate is nearly "
             "all noise. Remove that covariate, or use 'bayes-normal'."
         )
 

@@ -177,7 +177,7 @@ class BinaryRecords(Sampling):
             f"of 0 and 1 in {data.sampled.sum():,} areas, with the formula {data.formula}. The log "
             f"odds of a unit are a regression value plus the effect of its area{clusters}. The "
             f"target is each area's {target}. The likelihood is not weighted."
-            + f" For want of each unit's covariates, {_SPREAD}."
+            + f" As the covariates of each unit are not known, {_SPREAD}."
             * bool(self.others.spread.any())
         )
 

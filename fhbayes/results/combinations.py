@@ -115,7 +115,7 @@ def change_table(fit: Fit, start: object, end: object, rng: Seed) -> pd.DataFram
         )
     if not whole.all():
         warn(
-            f"There is no change for {name_areas(names[~whole])}, for want of an estimate in "
+            f"There is no change for {name_areas(names[~whole])}, since there is no estimate in "
             f"{start} or {end}. A model predicts a period that has a row without a direct "
             "estimate.",
             DataWarning,

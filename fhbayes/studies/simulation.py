@@ -70,7 +70,7 @@ class StudyPlan:
         counts = _check_counts(n_replicates, labels)
         sums = len(labels) * max(len(scenario.data.ids) for scenario in named.values())
         remedy = "Run fewer methods at a time: with one seed they see the same replicates."
-        check_limit(sums, MOST_RUNNING_SUMS, "The areas times the methods make {}", remedy)
+        check_limit(sums, MOST_RUNNING_SUMS, "There are {} pairs of area and method", remedy)
         cells = sum(counts.values()) * sum(len(scenario.data.ids) for scenario in named.values())
         remedy = "Use fewer replicates, or do not keep them."
         check_limit(cells if keep else 0, MOST_KEPT_CELLS, "The study would keep {} fits", remedy)

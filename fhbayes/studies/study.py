@@ -187,7 +187,9 @@ class Study(Displayed):
         between replicates, `n` holds them. `effect` is the standardised true effect, with its sign.
         """
         if not self.has_replicates:
-            raise DataError("The study has only sums. Run it again with keep_replicates=True.")
+            raise DataError(
+                "The study did not keep its replicates. Run it again with keep_replicates=True."
+            )
         _check_choice(method, "method", (None, *self.methods))
         _check_choice(scenario, "scenario", (None, *(s.facts["label"] for s in self._scores)))
         tables = [

@@ -121,13 +121,21 @@ def test_data_without_effects_give_a_warning_and_the_regression(name):
     assert np.all((plain.mse <= fit.mse) & (fit.mse < frame["D"].max()))
 
 
-@pytest.mark.parametrize(("name", "seed"), [("sar", 3), ("sar", 12), ("rao-yu-sar", 7)])
-def test_a_ridge_towards_the_end_of_rho_is_followed(name, seed):
+@pytest.mark.parametrize("seed", [3, 12])
+def test_a_ridge_towards_the_end_of_rho_is_followed(seed):
     with pytest.warns(fb.BoundaryWarning, match="rho"):
-        fit = eblup(name, frame := table(name, 9, seed, gaps=False))
+        fit = eblup("sar", frame := table("sar", 9, seed, gaps=False))
     assert abs(fit.parameters.at["rho", "estimate"]) > 0.999
-    assert_allclose(fit.estimate, fitted(name, frame, fit).estimate, atol=1e-6)
+    assert_allclose(fit.estimate, fitted("sar", frame, fit).estimate, atol=1e-6)
     assert np.all((fit.mse > 0) & np.isfinite(fit.mse))
+
+
+def test_a_ridge_that_ends_below_an_inner_maximum_is_only_named():
+    with pytest.warns(fb.FHBayesWarning, match="second maximum.*rho = 1,"):
+        fit = eblup("rao-yu-sar", frame := table("rao-yu-sar", 9, 7, gaps=False))
+    dense = fitted("rao-yu-sar", frame, fit)
+    end = {"effect_variance": 6.5e-7, "rho": 0.9998, "time_variance": 0.41, "rho_time": 0.89}
+    assert 0 < dense.log_likelihood() - Dense(dense.name, frame, end).log_likelihood() < 1.92
 
 
 def test_a_variance_of_0_is_left_if_any_correlation_makes_it_rise():
