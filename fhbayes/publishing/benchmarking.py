@@ -326,7 +326,7 @@ def _plain(value: Any) -> Any:
 
 def _benchmark_fit(fit: Fit, constraint: Constraint, n_resamples: int, rng: Seed) -> Fit:
     if isinstance(fit, BenchmarkedFit):
-        raise DataError("This fit is benchmarked already. Start from its `unbenchmarked`.")
+        raise DataError("This fit is benchmarked already. Start from fit.unbenchmarked.")
     ids = fit.data.ids
     if (absent := np.isnan(fit.estimate) & (constraint.weights > 0)).any():
         raise DataError(

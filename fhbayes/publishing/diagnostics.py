@@ -11,7 +11,8 @@ from scipy.special import chdtrc, fdtrc
 from fhbayes.arrays import Array
 from fhbayes.comparison.formulas import rival_scales
 from fhbayes.data import Data
-from fhbayes.data.ids import shown_ids
+from fhbayes.data.ids import shown_ids, with_labels
+from fhbayes.effects import Normal
 from fhbayes.errors import DataError, name_areas
 from fhbayes.model import Model, Residuals
 from fhbayes.model.residuals import CLEAR_AIC
@@ -19,12 +20,13 @@ from fhbayes.outline import Displayed, Heading, Outline, hands_out
 from fhbayes.publishing.correlation import Rows, correlation_notes, correlation_tests
 from fhbayes.publishing.patterns import pattern_notes, pattern_table
 from fhbayes.results import Fit
-from fhbayes.results.extrapolation import uses_model
+from fhbayes.results.extrapolation import extrapolation, extrapolation_note, uses_model
 
 _TEST_LEVEL = 0.05
 _LEAST_SKEWNESS, _LEAST_KURTOSIS = 0.5, 1.0
 """A smaller departure from the normal law changes little, however significant it is."""
 _MODEL_COLUMNS = ["residual", "effect", "error", "leverage", "cooks_distance"]
+_FLAGS = ["outlying", "influential"]
 
 
 @hands_out("areas", "tests", "measures", "notes", "patterns")
@@ -35,11 +37,11 @@ class Diagnostics(Displayed):
     Attributes
     ----------
     areas : DataFrame
-        By id. `residual` is the direct less the regression estimate, standardised: N(0, 1) if
-        the model holds. For counts it is a randomised quantile residual. `effect` is the
-        predicted area effect over √A, and `error` the direct less the model estimate over √D. Then
-        `leverage`, `cooks_distance`, the flags `outlying` and `influential`, `direct_cv`, `cv`, and
-        `cv_gain`, which is 1 − cv/direct_cv.
+        By id, with any names in `label`. `residual` is the direct less the regression estimate,
+        standardised: N(0, 1) if the model holds. For counts it is a randomised quantile residual.
+        `effect` is the predicted area effect over √A, and `error` the direct less the model
+        estimate over √D. Then `leverage`, `cooks_distance`, the flags `outlying` and
+        `influential`, `direct_cv`, `cv`, and `cv_gain`, which is 1 − cv/direct_cv.
     tests : DataFrame
         `statistic`, `df` and `p_value` of `shapiro_wilk`, `skewness` and `kurtosis` (on the
         residuals), `brown` and `bias_regression` (an F with 2 and `df` degrees of freedom).
@@ -63,15 +65,18 @@ class Diagnostics(Displayed):
     patterns: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def _outline(self) -> Outline:
-        flagged = self.areas.loc[self.areas["outlying"] | self.areas["influential"]]
+        flagged = self.areas.loc[self.areas[_FLAGS].any(axis=1)]
         flagged = flagged.sort_values("residual", key=np.abs, ascending=False).head(10)
-        shown = flagged[["residual", "leverage", "cooks_distance", "outlying", "influential"]]
+        shown = flagged.filter(["label", "residual", *_MODEL_COLUMNS[3:], *_FLAGS])
         tests = self.tests.astype({"df": "Int64"}).assign(p_value=self.tests["p_value"].map(_p))
         blocks = [self.notes, tests, self.measures.astype(object).to_frame()]
         if len(patterns := self.patterns):
             p_values = {k: x.map(_p) for k, x in patterns.filter(like="p_value").items()}
-            blocks += [Heading("Patterns in the residuals"), patterns.round(3).assign(**p_values)]
-        return Outline("Diagnostics", blocks + ([Heading("Flagged"), shown] if len(shown) else []))
+            shares = patterns["trend_share"].map("{:.1%}".format, na_action="ignore")
+            patterns = patterns.assign(trend_share=shares, **p_values)
+            blocks += [Heading("Patterns in the residuals"), patterns]
+        blocks += [Heading("Flagged areas"), shown] * bool(len(shown))
+        return Outline("Diagnostics", blocks)
 
 
 def diagnose(fit: Fit) -> Diagnostics:
@@ -116,13 +121,21 @@ def diagnose(fit: Fit) -> Diagnostics:
     values["share_improved"] = (cv["cv_gain"] > 0).mean()
     measures = pd.Series(values, dtype=float, name="value").rename_axis("measure")
     patterns = pattern_table(fit.model)
-    shape, is_skewed = _shape(tests, areas["residual"].count())
+    is_normal = fit.model.family in (None, Normal())
+    shape, is_skewed = _shape(tests, areas["residual"].count(), is_normal)
     trends, is_curved = pattern_notes(patterns, _TEST_LEVEL)
     notes = [*_gain(areas, measures), *shape, *trends]
     notes += _scale(fit) if is_skewed or is_curved else []
-    notes += _flagged(areas.set_axis(shown_ids(data))) + _agreement(tests["p_value"], measures)
+    notes += _flagged(areas.set_axis(shown_ids(data)), is_normal) + _extrapolated(fit)
+    notes += _agreement(tests["p_value"], measures)
     notes += correlation_notes(fit.model, data, tests, _TEST_LEVEL)
-    return Diagnostics(areas, tests, measures, notes + _basis(fit.model), patterns)
+    notes += _basis(fit.model)
+    if data.transform and "aic" in measures:
+        notes.append(
+            f"The likelihood, AIC and BIC here are on the {data.transform} scale, so they cannot "
+            "be compared with those on another. fb.compare_formulas ranks the scales."
+        )
+    return Diagnostics(with_labels(areas, data), tests, measures, notes, patterns)
 
 
 def check_publishable(fit: Fit) -> None:
@@ -145,7 +158,7 @@ def direct_cv(data: Data) -> Array:
 def _areas(fit: Fit, modelled: Fit, residuals: Residuals | None) -> pd.DataFrame:
     data, sampled = modelled.data, fit.data.sampled
     areas = pd.DataFrame(np.nan, data.ids.view(), _MODEL_COLUMNS)
-    areas["outlying"] = areas["influential"] = False
+    areas[_FLAGS] = False
     errors = data.direct - modelled.estimate
     areas["error"] = errors / np.where(data.direct_se > 0, data.direct_se, np.nan)
     if residuals is not None:
@@ -189,7 +202,7 @@ def _gain(areas: pd.DataFrame, measures: pd.Series) -> list[str]:
     ]
 
 
-def _shape(tests: pd.DataFrame, n_areas: int) -> tuple[list[str], bool]:
+def _shape(tests: pd.DataFrame, n_areas: int, is_normal: bool) -> tuple[list[str], bool]:
     """Say how far from normal the residuals are, and whether a transform may mend that."""
     judges = ["shapiro_wilk"] if "shapiro_wilk" in tests.index else ["skewness", "kurtosis"]
     if (p_values := tests["p_value"].filter(judges)).empty:
@@ -201,11 +214,14 @@ def _shape(tests: pd.DataFrame, n_areas: int) -> tuple[list[str], bool]:
     skewness, kurtosis = sizes.get("skewness", 0.0), sizes.get("kurtosis", 0.0)
     shown = " and ".join(f"{k} {x:z.2f}" for k, x in sizes.items()).replace("kurt", "excess kurt")
     shown = shown and f" ({shown}; 0 for a normal distribution)"
+    step = "A sensitivity analysis shows what skewed or heavy-tailed effects would change"
+    if not is_normal:
+        step = "That need not be a fault, since this fit does not assume normal effects"
     if abs(skewness) >= _LEAST_SKEWNESS:
         side = "right" if skewness > 0 else "left"
-        found = f"are skewed to the {side}{shown}. See what skewed and heavy-tailed effects change"
+        found = f"are skewed to the {side}{shown}. {step}"
     elif kurtosis >= _LEAST_KURTOSIS:
-        found = f"have heavy tails{shown}. See what heavy-tailed effects change"
+        found = f"have heavy tails{shown}. {step}"
     elif len(sizes) == 2 and kurtosis > -_LEAST_KURTOSIS:
         found = f"differ significantly from normal ones, but by little{shown}"
         return [f"The residuals {found}."], False
@@ -225,20 +241,27 @@ def _scale(fit: Fit) -> list[str]:
     return [f"{better} lowers AIC by {-gap:,.0f}, on the scale of the response. Try that first."]
 
 
-def _flagged(areas: pd.DataFrame) -> list[str]:
+def _flagged(areas: pd.DataFrame, is_normal: bool) -> list[str]:
     notes = []
     if (outlying := areas["residual"][areas["outlying"]].abs()).size:
         worst = outlying.sort_values(ascending=False).index
-        notes.append(f"Outlying, so probably shrunk too far: {name_areas(worst)}.")
+        harm = ", so probably shrunk too far towards the regression" * is_normal
+        notes.append(f"Outlying{harm}: {name_areas(worst)}. Check the data there.")
     if areas["influential"].any():
-        notes.append(f"The coefficients rest on {name_areas(areas.index[areas['influential']])}.")
+        influential = name_areas(areas.index[areas["influential"]])
+        notes.append(f"The regression coefficients depend heavily on {influential}.")
     return notes
+
+
+def _extrapolated(fit: Fit) -> list[str]:
+    note = extrapolation_note(shown_ids(fit.data), extrapolation(fit))
+    return [note] if note else []
 
 
 def _agreement(p_values: pd.Series, measures: pd.Series) -> list[str]:
     notes = []
     if p_values.get("brown", 1.0) < _TEST_LEVEL:
-        notes.append("By Brown's test, the model estimates differ from the direct ones.")
+        notes.append("Brown's test finds that the model estimates differ from the direct ones.")
     elif "brown" in p_values:
         notes.append(
             "Brown's test does not reject, which is no evidence for the model: the estimates are "
@@ -246,9 +269,10 @@ def _agreement(p_values: pd.Series, measures: pd.Series) -> list[str]:
         )
     if p_values.get("bias_regression", 1.0) < _TEST_LEVEL:
         notes.append(
-            f"The bias regression has the slope {measures['bias_slope']:.2f}. Shrinkage alone "
-            f"would give about {measures['bias_slope_expected']:.2f}, so judge it against that, "
-            "and not by its test against 1."
+            "The regression of the direct on the model estimates has the slope "
+            f"{measures['bias_slope']:.2f}. Shrinkage alone would give about "
+            f"{measures['bias_slope_expected']:.2f}, so a slope near that is no sign of bias, even "
+            "though the test of the line y = x rejects."
         )
     return notes
 

@@ -108,17 +108,17 @@ def pattern_notes(table: pd.DataFrame, level: float) -> tuple[list[str], bool]:
     notes, sizes = [], [SIZE, VARIANCE]
     if len(bends := trends.drop(sizes, errors="ignore")):
         name = bends.drop(FITTED, errors="ignore").index[:1]
-        along, remedy = f"the {FITTED}", "an interaction, or a curve in a covariate"
+        along, remedy = f"the {FITTED}", "adding an interaction, or the square of a covariate"
         if len(name):
-            along, remedy = name[0], f"a curve in {name[0]}, such as its square or its logarithm"
+            along, remedy = name[0], f"adding the square or the logarithm of {name[0]}"
         notes.append(
-            f"The residuals bend along {along}: a square would explain "
+            f"The residuals follow a curve in {along}: a squared term would explain "
             f"{bends[name[0] if len(name) else FITTED]:.0%} of their variance. Try {remedy}."
         )
     notes += [
-        f"The residuals drift with the {name}, which explains {share:.0%} of their variance, so "
-        "the regression is biased for the least precise areas. Add a measure of the areas' size "
-        "as a covariate, or smooth the variances if they follow the estimates."
+        f"The residuals have a trend in the {name}, which explains {share:.0%} of their variance. "
+        "So the regression is biased for the least precise areas. Add a measure of the areas' size "
+        "as a covariate, or smooth the sampling variances if they rise and fall with the estimates."
         for name, share in trends.filter(sizes).items()
     ]
     fans = ratios.drop(sizes, errors="ignore")
@@ -127,12 +127,15 @@ def pattern_notes(table: pd.DataFrame, level: float) -> tuple[list[str], bool]:
         notes.append(
             f"The residuals are {ratio:.2f} times as large in the top third of "
             f"{'the ' * (name in (*sizes, FITTED))}{name} as in the bottom third. {cause} effects "
-            "may not have one variance, so intervals are too short where the residuals are larger."
+            "may not have the same variance in all areas, so intervals are too short where the "
+            "residuals are larger."
         )
     if not notes:
         where = f"the regression estimate, the covariates or the {table.index[-1]}"
         if table.index[-1] not in sizes:
             where = "the regression estimate or the covariates"
-        found = "significant but too small to matter" if is_significant else "within chance"
+        found = (
+            "significant but too small to matter" if is_significant else "no larger than by chance"
+        )
         notes.append(f"Any trend or change of spread along {where} is {found}.")
     return notes, bool(len(bends) or len(fans))

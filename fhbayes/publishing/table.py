@@ -16,7 +16,7 @@ from fhbayes.comparison import Comparison
 from fhbayes.comparison.fitting import collect
 from fhbayes.data import Data
 from fhbayes.data.by_area import area_table
-from fhbayes.data.ids import labels_of
+from fhbayes.data.ids import labels_of, shown_ids
 from fhbayes.data.plausibility import all_or_none
 from fhbayes.errors import DataError, check_count, name_areas
 from fhbayes.frequentist import Direct
@@ -176,14 +176,15 @@ def publication_table(
     notes = [_model_note(result.data)]
     notes += [note for label, fit in fits.items() if (note := _method_note(label, fit))]
     notes.append(
-        f"lower and upper bound a {100 * result.level:g}% interval. cv is se over the estimate: "
-        f"reliable up to {cv_limits[0]:g}, caution up to {cv_limits[1]:g}, unreliable above"
-        f"{', and then not shown' if suppress else ''}."
+        f"The lower and upper limits are those of a {100 * result.level:g}% interval. The CV is "
+        "the standard error (se) divided by the estimate. By its CV, an estimate is rated reliable "
+        f"up to {cv_limits[0]:g}, caution up to {cv_limits[1]:g}, and unreliable above that"
+        f"{', and is then not shown' if suppress else ''}."
     )
     if sampling_of(result.data).bounds == (0, 1):
         notes.append(
-            "The flag is based on se over the lesser of the share and one less the share, so a "
-            "share and its complement get the same flag. A census is reliable."
+            "For the rating, the standard error is divided by the share or by its complement, "
+            "whichever is smaller, so that both get the same rating. A census is reliable."
         )
     if any((_t_over_z(fit) > 1).any() for fit in fits.values()):
         notes.append(
@@ -193,9 +194,9 @@ def publication_table(
     remote = np.any([rows["reason"].str.contains(EXTRAPOLATED) for rows in tables.values()], 0)
     if np.any(remote):
         notes.append(
-            f"The regression is extrapolated to {name_areas(result.data.ids[remote])}. No sampled "
-            "area can check it there, and the standard error does not allow for its being wrong, "
-            "so the flag is at best caution."
+            f"The regression is extrapolated to {name_areas(shown_ids(result.data)[remote])}. No "
+            "sampled area can check it there, and the standard error does not allow for its being "
+            "wrong, so the flag is at best caution."
         )
     if not result.data.sampled.all():
         models = [fit.model for fit in fits.values() if fit.model.structure is not None]

@@ -12,6 +12,7 @@ from scipy.special import ndtr
 import fhbayes
 from fhbayes.arrays import Array
 from fhbayes.data import Target, UnitData, require_units
+from fhbayes.data.ids import shown_ids, with_labels
 from fhbayes.errors import DataError, Unavailable, name_areas
 from fhbayes.frequentist.eblup import UnitEBLUP
 from fhbayes.outline import Displayed, Heading, Outline, handed_out, hands_out
@@ -25,9 +26,9 @@ RISKY_MISSES = 1.5
 """An area is at risk if its interval is expected to miss this many times as often as it should."""
 
 _NO_RISK = (
-    "The areas at risk of undercoverage are not worked out, since that assumes a plain mean from a "
-    "simple random sample of each area, and these records have an indicator, a transform, clusters "
-    "or unequal weights. Use fb.audit for the coverage."
+    "The areas at risk of undercoverage cannot be listed. That needs a plain mean from a simple "
+    "random sample of each area, but these records have an indicator, a transform, clusters or "
+    "unequal weights. Use fb.audit to check the coverage."
 )
 _NO_CENSUS = "This needs records with an indicator or a transform. Give fb.UnitData one."
 
@@ -40,9 +41,10 @@ class UnitDiagnostics(Displayed):
     Attributes
     ----------
     areas : DataFrame
-        Indexed by id: `n`; the predicted `effect` with its `effect_se`; `standardised_effect`,
-        which is the effect over σ_α; `design_coverage`; and `at_risk`. The last two are left out
-        for records with an indicator, a transform, clusters or unequal weights.
+        Indexed by id: any `label`; `n`; the predicted `effect` with its `effect_se`;
+        `standardised_effect`, which is the effect over σ_α; `design_coverage`; and `at_risk`. The
+        last two are left out for records with an indicator, a transform, clusters or unequal
+        weights.
     errors : Series
         Each record's residual less the effects of its area and any cluster, over σ_e; by area.
     level : float
@@ -100,8 +102,9 @@ class UnitDiagnostics(Displayed):
         )
         if self.at_risk.empty:
             return f"No area is at risk, in the sense that {risk}."
+        ids = self.at_risk if self.data is None else shown_ids(self.data, self.at_risk)
         return (
-            f"In {name_areas(self.at_risk)}, the effect is far out for the size of the sample: "
+            f"In {name_areas(ids)}, the area effect is extreme for so small a sample: "
             f"{risk}. The method 'fixed-composite' does not shrink, and has no such bias."
         )
 
@@ -123,7 +126,8 @@ class UnitDiagnostics(Displayed):
             return Outline("Unit-level diagnostics", blocks)
         if "at_risk" not in self.areas:
             return Outline("Unit-level diagnostics", [shape, _NO_RISK])
-        flagged = self.areas.loc[self.at_risk, ["n", "standardised_effect", "design_coverage"]]
+        flagged = self.areas.loc[self.at_risk]
+        flagged = flagged.filter(["label", "n", "standardised_effect", "design_coverage"])
         return Outline("Unit-level diagnostics", [self.describe(), flagged, shape])
 
 
@@ -179,7 +183,9 @@ def diagnose_units(fit: Fit) -> UnitDiagnostics:
         areas["at_risk"] = 1 - coverage > RISKY_MISSES * (1 - fit.level)
     errors = model.sampling.record_errors(model.beta, effects, model.values)
     errors = pd.Series(errors, data.ids[design.grouping.area], name="error")
-    return UnitDiagnostics(pd.DataFrame(areas, data.ids), errors, fit.level, data)
+    return UnitDiagnostics(
+        with_labels(pd.DataFrame(areas, data.ids), data), errors, fit.level, data
+    )
 
 
 def _design_coverage(fit: Fit, means: Array, B: Array, A: float, error_variance: float) -> Array:

@@ -8,8 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fhbayes.arrays import Array
+from fhbayes.errors import name_areas
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from fhbayes.results.fit import Fit
 
 MARGIN = 0.1
@@ -46,6 +49,17 @@ def extrapolation(fit: Fit) -> Array:
         _mark_outside(reasons, X, rows, design.names, low, high, SAMPLED_MARGIN)
     reasons[np.isnan(fit.estimate)] = ""
     return reasons
+
+
+def extrapolation_note(ids: pd.Index, reasons: Array) -> str:
+    """Name the areas that have a reason from `extrapolation`; the text is empty if none has."""
+    if not (remote := reasons != "").any():
+        return ""
+    return (
+        f"The regression is extrapolated to {name_areas(ids[remote])}; "
+        f"{'in the first' if remote.sum() > 1 else 'there'}, {reasons[remote][0]}. The standard "
+        "error does not allow for the regression being wrong in such an area."
+    )
 
 
 def uses_model(fit: Fit) -> bool:

@@ -10,10 +10,10 @@ import pandas as pd
 import fhbayes
 from fhbayes import registry
 from fhbayes.data.new_areas import with_new_areas
-from fhbayes.errors import ConvergenceWarning, DataError, DataWarning, Unavailable, name_areas, warn
+from fhbayes.errors import ConvergenceWarning, DataError, DataWarning, Unavailable, warn
 from fhbayes.reading import Source
 from fhbayes.results.combinations import seed_of
-from fhbayes.results.extrapolation import extrapolation, uses_model
+from fhbayes.results.extrapolation import extrapolation, extrapolation_note, uses_model
 from fhbayes.streams import Seed
 
 if TYPE_CHECKING:
@@ -49,11 +49,6 @@ def prediction_table(fit: Fit, source: Source, rng: Seed) -> pd.DataFrame:
     table = wider.areas[_COLUMNS].iloc[rows].set_axis(ids)
     if table["estimate"].isna().any():
         raise Unavailable("This method estimates no area without a sample. Use one such as 'reml'.")
-    reasons = extrapolation(wider)[rows]
-    if (remote := reasons != "").any():
-        warn(
-            f"The regression is extrapolated to {name_areas(ids[remote])}; in the first, "
-            f"{reasons[remote][0]}. The standard error does not allow for its being wrong there.",
-            DataWarning,
-        )
+    if note := extrapolation_note(ids, extrapolation(wider)[rows]):
+        warn(note, DataWarning)
     return table

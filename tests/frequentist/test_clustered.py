@@ -163,6 +163,6 @@ def test_unit_diagnostics_give_effects_and_errors_but_no_coverage(design):
     variances = psi[0] - psi[0] ** 2 * np.diag(Z @ inverse @ Z.T)
     np.testing.assert_allclose(checks.areas["effect_se"] ** 2, variances)
     assert "design_coverage" not in checks.areas
-    assert "not worked out" in repr(checks)
+    assert "cannot be listed" in repr(checks)
     with pytest.raises(fb.DataError, match="simple random sample"):
         _ = checks.at_risk

@@ -5,6 +5,7 @@ from scipy import stats
 
 import fhbayes as fb
 from tests.districts import area_data, districts
+from tests.report import results
 
 
 def checked(m, mean, seed=0, sd=0.3, effects=None, **options):
@@ -36,8 +37,8 @@ def test_a_trend_is_the_score_test_of_one_more_covariate():
 @pytest.mark.parametrize(
     ("mean", "words"),
     [
-        (lambda x, n, u: x**2 + u, "bend along x"),
-        (lambda x, n, u: x + n / 300 + u, "drift with the sample size"),
+        (lambda x, n, u: x**2 + u, "follow a curve in x"),
+        (lambda x, n, u: x + n / 300 + u, "a trend in the sample size"),
         (lambda x, n, u: u * (0.3 + x), "in the top third of"),
     ],
 )
@@ -48,7 +49,7 @@ def test_a_planted_pattern_is_named(mean, words):
 def test_patterns_are_rarely_found_where_there_are_none():
     heavy = stats.t(4)
     notes = [checked(60, lambda x, n, u: x + u, seed, effects=heavy)[1] for seed in range(40)]
-    assert sum("within chance" not in text for text in notes) <= stats.binom.isf(1e-3, 40, 0.05)
+    assert sum("than by chance" not in text for text in notes) <= stats.binom.isf(1e-3, 40, 0.05)
 
 
 def test_a_transform_is_suggested_only_if_it_fits_better():
@@ -76,6 +77,35 @@ def test_the_slope_that_shrinkage_gives_is_that_of_a_true_model():
     measures = checked(4000, lambda x, n, u: u, sd=0.05)[0].measures
     assert measures["bias_slope"] > 1.3
     assert measures["bias_slope"] == pytest.approx(measures["bias_slope_expected"], abs=0.03)
+
+
+def test_names_stand_beside_ids_and_an_extrapolation_is_noted():
+    table = districts().assign(name=[f"Town {i}" for i in range(24)])
+    table.loc[3, "y"] += 20
+    table.loc[5, ["y", "x"]] = np.nan, 9
+    fit = fb.fit(area_data(table, label="name"))
+    found = fb.diagnose(fit)
+    notes = " ".join(found.notes)
+    assert list(found.areas["label"]) == list(table["name"])
+    assert "towards the regression: area '01007 Town 3'" in notes
+    assert "extrapolated to area '01011 Town 5'; there, x is above" in notes
+    assert "01007  Town 3" in repr(found)
+    assert "'01011 Town 5'" in " ".join(fb.publication_table(fit).notes)
+    assert [text.get_text() for text in fit.plot("residuals").texts] == ["01007 Town 3"]
+    share = found.patterns.at["x", "trend_share"]
+    assert f" {100 * share:.1f}% " in repr(found)
+
+
+def test_aic_under_a_transform_is_said_to_be_on_that_scale():
+    assert "BIC here are on the log scale" in checked(30, lambda x, n, u: 9, transform="log")[1]
+
+
+@pytest.mark.slow
+def test_a_fit_with_heavy_tails_is_not_told_that_it_shrinks_outliers():
+    normal, heavy = (" ".join(fb.diagnose(x).notes) for x in results.outlier().fits.values())
+    assert "shrunk too far" in normal
+    assert "Outlying: area '0607'" in heavy
+    assert "sensitivity analysis" not in heavy
 
 
 def test_the_plot_shows_each_residual_at_its_own_value():

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fhbayes.data.by_area import area_table
+from fhbayes.data.ids import shown_ids
 from fhbayes.errors import DataError
 from fhbayes.publishing.patterns import FITTED, SIZE, VARIANCE, residual_axes
 from fhbayes.report import style
@@ -45,7 +46,7 @@ def plot_residuals(
     shown = ~np.isnan(x + z)
     if not shown.any():
         raise DataError(f"No area has both a residual and a value of {name!r}. Choose another.")
-    x, z, ids = x[shown], z[shown], fit.data.ids[sampled][shown]
+    x, z, ids = x[shown], z[shown], shown_ids(fit.data)[sampled][shown]
 
     ax = style.prepare_axes(ax)
     ax.axhspan(-1, 1, color=style.WASH, lw=0)
@@ -58,7 +59,7 @@ def plot_residuals(
         centres, means, sds = zip(
             *((np.median(x[g]), z[g].mean(), z[g].std(ddof=1)) for g in groups), strict=True
         )
-        key = "mean ± SD of a group"
+        key = "mean ± SD of neighbouring points"
         ax.errorbar(
             centres, means, sds, fmt="s-", color=style.INK, ms=3.5, lw=1, zorder=3, label=key
         )
@@ -67,7 +68,7 @@ def plot_residuals(
         ax.set_xscale("log")
     outlying = np.flatnonzero(residuals.outlying[shown])
     named = outlying[np.argsort(-np.abs(z[outlying]))][:_NAMED]
-    ax.plot(x[named], z[named], "D", color=style.VERMILION, ms=3.5, mew=0)
+    ax.plot(x[outlying], z[outlying], "D", color=style.VERMILION, ms=3.5, mew=0)
     name_points(ax, x[named], z[named], ids[named])
     text = style.plain(name)
     if name in (FITTED, SIZE, VARIANCE):
