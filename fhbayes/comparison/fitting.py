@@ -137,7 +137,7 @@ def _warn_of_ignored_correlation(result: Fit, method: Method) -> list[str]:
     if "known" in declared_samplings(method) or relations_of(result.model.data).error_correlation:
         return []
     warn(
-        f"{method_label(method)} takes the sampling errors for independent between periods, so the "
+        f"{method_label(method)} treats the sampling errors as independent between periods, so the "
         "errors of changes are wrong. 'reml', 'pb', 'rao-yu' and 'bayes-normal' allow for their "
         "correlation."
     )

@@ -13,6 +13,7 @@ import pandas as pd
 from fhbayes.arrays import Array
 from fhbayes.comparison import fitting
 from fhbayes.data import Data
+from fhbayes.data.ids import shown_ids
 from fhbayes.data.model_matrix import ModelFormula
 from fhbayes.data.scales import (
     Transforms,
@@ -101,7 +102,7 @@ def compare_formulas(
     except DataError:
         if not (exact := sampling_of(data).exact_areas()).any():
             raise
-        where = name_areas(data.ids[exact])
+        where = name_areas(shown_ids(data)[exact])
         try:
             table = _table(models, edge | exact, stepwise)
         except DataError as error:
@@ -114,8 +115,8 @@ def compare_formulas(
         )
     if edge.any():
         warn(
-            f"The share of {name_areas(data.ids[edge])} lies at an end of its range, where the "
-            "arcsin scale has no finite density. All scales are ranked on the other areas.",
+            f"The share of {name_areas(shown_ids(data)[edge])} lies at an end of its range, where "
+            "the arcsin scale has no finite density. All scales are ranked on the other areas.",
             DataWarning,
         )
     table = table.rename_axis(["formula", "transform"]).sort_values("aic", kind="stable")

@@ -15,8 +15,9 @@ from fhbayes.comparison.fitting import compare
 from fhbayes.comparison.presets import MethodLike, resolve_method
 from fhbayes.comparison.result import Comparison
 from fhbayes.data import Data
+from fhbayes.data.ids import shown_ids
 from fhbayes.effects import Normal
-from fhbayes.errors import DataError
+from fhbayes.errors import DataError, area_name
 from fhbayes.model.sampling import has_covariate_errors
 from fhbayes.outline import Caution, Displayed, Outline, handed_out
 from fhbayes.results import Fit
@@ -89,12 +90,13 @@ class PriorSensitivity(Displayed):
     def _outline(self) -> Outline:
         comparison, worst = self.comparison, self.areas["max_shift"].idxmax()
         base = comparison.fits[REFERENCE]
+        area = area_name(shown_ids(base.data)[base.data.ids.get_loc(worst)])
         text = (
             f"The largest move of an interval's end is {self.areas.at[worst, 'max_shift']:.0%} of "
-            f"its length, in area {worst} under the prior {self.areas.at[worst, 'prior']}."
+            f"its length, in area {area} under the prior {self.areas.at[worst, 'prior']}."
         )
         if not base.diagnostics["exact"]:
-            text += " Sampling noise alone moves an end by a few percent of the length."
+            text += " Monte Carlo noise alone moves an end by a few percent of the length."
         priors = [
             f"{label}: {'; '.join(_changed_priors(fit, base))}"
             for label, fit in comparison.fits.items()

@@ -135,8 +135,9 @@ def method_blocks(comparison: Comparison, rows: list[str] | None = None) -> list
     models = [fit.model for fit in comparison.fits.values()]
     if not all(model.structure is None or model.is_independent for model in models):
         key += (
-            " Under a structure, A is its parameter effect_variance, which need not be the variance"
-            " of any one effect, and shrinkage is the weight of all but the area's own estimate."
+            " With related effects, A is the parameter effect_variance, which need not be the"
+            " variance of any one effect. Shrinkage is then the weight of everything but the area's"
+            " own direct estimate."
         )
     return [pd.DataFrame(columns, summary.index), notes, key]
 
@@ -154,16 +155,19 @@ def change_blocks(analysis: Sensitivity) -> list[Block]:
     summary["overlap"] = format_numbers(summary["overlap"], 2)
     criteria = analysis.criteria
     key = (
-        "Each row has the largest change in any area: the shift of the estimate, in standard "
-        "errors of the reference; the ratio of lengths; and the share of their span that the two "
-        "intervals have in common. In brackets is the change that Monte Carlo noise alone can "
-        "make; a smaller one means nothing. It then counts areas. The limits are a shift of "
-        f"{criteria.max_shift:g} and a change in length of {criteria.max_length_change:.0%}."
+        "Each row has the largest change in any area. The shift is that of the estimate, in "
+        "standard errors of the reference, and the overlap is the share of their span that the two "
+        "intervals have in common. A number in brackets is the change that Monte Carlo noise alone "
+        "can make; a smaller one means nothing. The last two columns count areas. An area is "
+        f"sensitive beyond a shift of {criteria.max_shift:g} or a change in length of "
+        f"{criteria.max_length_change:.0%}, and borderline if another seed could change that."
     )
     blocks: list[Block] = []
     if len(ranking := analysis.assumptions.dropna(axis=1, how="all")) > 1:
-        shown = ranking.drop(columns="reference").round(2).rename(columns=_spaced)
+        sizes = {k: format_numbers(x, 2) for k, x in ranking.select_dtypes(float).items()}
+        shown = ranking.drop(columns="reference").assign(**sizes).rename(columns=_spaced)
         meaning = "Shifts are in standard errors, and changes in length are fractions."
+        meaning += " A positive delta aic means a worse fit." * ("delta_aic" in ranking)
         blocks = [Heading("Assumptions, by how much they change"), shown, meaning]
     return [*blocks, Heading("Changes from the reference"), summary.rename(columns=_spaced), key]
 

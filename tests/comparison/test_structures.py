@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import fhbayes as fb
 from fhbayes.comparison.sensitivities.changes import Criteria, decision_table
+from fhbayes.report import style
 from tests.related import area_data, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::fhbayes.BoundaryWarning")
@@ -26,11 +27,15 @@ def test_a_panel_is_advised_to_use_its_time(tmp_path):
     assert gain == pytest.approx(-comparison.loo().at["bayes-normal", "elpd_diff"])
     assert analysis.findings["Structure"].startswith("The data favour related effects.")
     assert " in 201" in analysis.findings["Structure"]
-    assert "related effects (bayes-rao-yu). Without a prior, rao-yu" in analysis.verdict
+    assert "related effects (bayes-rao-yu). The nearest frequentist" in analysis.verdict
     assert fb.load(analysis.save(tmp_path / "saved")).verdict == analysis.verdict
     page = analysis.to_html(tmp_path / "report.html").read_text(encoding="utf-8")
     assert "What related effects change" in page
-    assert '"3 in 2012"' in page
+    assert '"periods":["201' in page
+    assert f"of {len(comparison.data.ids)} estimates" in analysis.findings["Structure"]
+    with style.detached():
+        drawn = [text.get_text() for text in analysis.plot("series").get_legend().texts]
+    assert "bayes-rao-yu" in drawn
 
 
 def test_a_needless_structure_is_not_advised():

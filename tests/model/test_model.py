@@ -90,7 +90,7 @@ def test_what_a_model_lacks_is_unavailable():
     assert "unavailable. This method has no random area effects" in " ".join(checks.notes)
     with pytest.raises(fb.DataError, match="Only a Bayesian fit"):
         fb.fit(crops).model.to_pymc()
-    with pytest.raises(fb.DataError, match="law of effects"):
+    with pytest.raises(fb.DataError, match="area effects with a positive variance"):
         fb.fit(coast(), Declared()).plot("effects")
 
 

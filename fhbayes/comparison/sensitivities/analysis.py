@@ -122,8 +122,8 @@ def sensitivity(
     if isinstance(data, Comparison):
         if given:
             raise DataError(
-                f"A comparison is analysed as it was fitted, so leave out {', '.join(given)}. "
-                "To fit anew, give its .data."
+                f"A comparison is analysed with the fits that it already has, so leave out "
+                f"{', '.join(given)}. To fit anew, give its .data."
             )
         criteria.check(data.data.ids)
         comparison = data

@@ -57,18 +57,22 @@ def ranking_findings(analysis: Sensitivity) -> list[str]:
     if len(table) < 2:
         return []
     steps = [
-        f"{name} ({row.alternative}), {row.n_changed:,} area{'s' * (row.n_changed != 1)}"
+        f"{name} ({'no transform' if row.alternative == 'none' else row.alternative}), "
+        + count_rows(row.n_changed, analysis.data.ids)
         for name, row in table.iterrows()
     ]
     change = (
-        f"moves by over {criteria.max_shift:g} standard errors, or whose interval's length changes "
-        f"by over {criteria.max_length_change:.0%}"
+        f"moves an estimate by over {criteria.max_shift:g} standard errors, or changes the length "
+        f"of its interval by over {criteria.max_length_change:.0%}"
     )
-    sentences = [f"Ranked by the areas whose estimate {change}: {'; '.join(steps)}."]
+    sentences = [
+        f"Each assumption was replaced by an alternative, which matters where it {change}. From "
+        f"the one that matters most, they are: {'; '.join(steps)}."
+    ]
     if not table["n_changed"].any():
         sentences = [
-            f"No area has an estimate that {change}. By the size of the changes, the assumptions "
-            f"rank: {', '.join(table.index)}."
+            f"No alternative to the model's assumptions {change}. From the largest changes to the "
+            f"smallest, the assumptions are: {', '.join(table.index)}."
         ]
     for name, row in table.dropna(subset="delta_aic").iterrows():
         gap = row.delta_aic
@@ -78,31 +82,44 @@ def ranking_findings(analysis: Sensitivity) -> list[str]:
                 f"fits clearly {'worse, so that change is no concern' if gap > 0 else 'better'}"
             )
         sentences.append(f"{_subject(name, row.alternative)} {verdict} (AIC {gap:+z,.0f}).")
+    if analysis.structure_pairs and table["delta_aic"].notna().any():
+        sentences.append("These values of AIC are for independent effects.")
     if fixed := [name for name in ("scale", "covariates") if name not in table.index]:
         sentences.append(f"Not varied: the {' and the '.join(fixed)}.")
     return sentences
 
 
+def rival_refits(analysis: Sensitivity) -> pd.DataFrame:
+    """Return the `assumptions` whose refit changes areas and is not clearly worse, best first."""
+    table = analysis.assumptions
+    rivals = (table["delta_aic"] <= CLEAR_AIC) & (table["n_changed"] > 0)
+    return table[rivals].sort_values("delta_aic")
+
+
 def refit_advice(analysis: Sensitivity) -> list[str]:
     """Name the refit that the data clearly prefer, if it changes any area."""
-    table = analysis.assumptions
-    better = table[(table["delta_aic"] < -CLEAR_AIC) & (table["n_changed"] > 0)]
+    better = rival_refits(analysis)[lambda x: x["delta_aic"] < -CLEAR_AIC]
     return [
-        f"{_subject(name, row.alternative)} fits clearly better and changes {row.n_changed:,} "
-        f"area{'s' * (row.n_changed != 1)}, so first run this analysis again with it."
-        for name, row in better.sort_values("delta_aic").head(1).iterrows()
+        f"{_subject(name, row.alternative)} fits clearly better and changes "
+        f"{count_rows(row.n_changed, analysis.data.ids)}, so first run this analysis again with it."
+        for name, row in better.head(1).iterrows()
     ]
 
 
 def open_choices(analysis: Sensitivity) -> list[str]:
     """Name the refits that change some areas, and that the data cannot tell from the fit."""
-    table = analysis.assumptions
-    tied = table[(table["delta_aic"].abs() <= CLEAR_AIC) & (table["n_changed"] > 0)]
+    tied = rival_refits(analysis)[lambda x: x["delta_aic"] >= -CLEAR_AIC]
     return [
-        f"{_subject(name, row.alternative)} fits about as well and changes {row.n_changed:,} "
-        f"area{'s' * (row.n_changed != 1)}, so say that the results depend on that choice."
+        f"{_subject(name, row.alternative)} fits about as well and changes "
+        f"{count_rows(row.n_changed, analysis.data.ids)}, so say that the results depend on that "
+        "choice."
         for name, row in tied.iterrows()
     ]
+
+
+def count_rows(count: int, ids: pd.Index) -> str:
+    """Count areas in words, or in a panel, which has several for an area, estimates."""
+    return f"{count:,} {'area' if ids.nlevels == 1 else 'estimate'}{'s' * (count != 1)}"
 
 
 def _subject(assumption: object, name: str) -> str:

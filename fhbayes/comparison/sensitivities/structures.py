@@ -43,7 +43,7 @@ class StructureChoice:
         """Say what each structure gains."""
         scores = [
             f"{label} {'loses' if round(x.gain, 1) < 0 else 'gains'} {abs(x.gain):.1f} (standard "
-            f"error {x.se:.1f}) on {x.reference}"
+            f"error {x.se:.1f}) against {x.reference}"
             for label, x in self.gains.iterrows()
         ]
         falls = [
@@ -57,7 +57,7 @@ class StructureChoice:
         sentences += [f"In leave-one-out log score, {'; '.join(scores)}."] * bool(scores)
         sentences += [f"AIC {'; and '.join(falls)}."] * bool(falls)
         if len(self.gains) and (rough := self.gains["unreliable"].iloc[0]):
-            sentences.append(f"In the best of these gains, {rough:,} scores are only rough.")
+            sentences.append(f"In the best gain, {rough:,} scores are unreliable (high Pareto k).")
         return sentences
 
     def winner(self) -> str | None:
@@ -74,7 +74,7 @@ class StructureChoice:
         if is_posterior(self.fits[best]):
             needs = getattr(self.fits[best].model.structure, "needs", None)
             sentences += [
-                f"Without a prior, {label} is the nearest to it."
+                f"The nearest frequentist method is {label}."
                 for label, fall in self.falls.items()
                 if fall >= 2 * CLEAR_GAIN
                 and getattr(self.fits[label].model.structure, "needs", ()) == needs

@@ -35,7 +35,7 @@ def error_findings(analysis: Sensitivity) -> list[str]:
     fits, sentences = analysis.fits, []
     for label, row in _gains(analysis).iterrows():
         own = analysis.changes.query("varied == 'errors' and method == @label")
-        slight = ", which shows nothing" * bool(abs(row["gain"]) < CLEAR_GAIN)
+        slight = ", too little to show a difference" * bool(abs(row["gain"]) < CLEAR_GAIN)
         verb = "gain" if row["gain"] >= 0 else "lose"
         sentences.append(
             f"{fits[str(label)].method.errors.label.capitalize()} errors ({label}) {verb} "  # type: ignore[union-attr]

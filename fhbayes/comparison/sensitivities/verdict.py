@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fhbayes.comparison.sensitivities.assumptions import (
+    count_rows,
     open_choices,
     ranking_findings,
     refit_advice,
@@ -39,7 +40,7 @@ from fhbayes.comparison.sensitivities.unit_errors import (
     misfit_advice,
     noting,
 )
-from fhbayes.data.ids import ids_of, with_names
+from fhbayes.data.ids import id_text, ids_of, shown_ids, with_names
 from fhbayes.errors import area_name
 from fhbayes.model import Model
 from fhbayes.model.indicator_records import WIDENED
@@ -103,8 +104,8 @@ def _families(analysis: Sensitivity) -> list[str]:
     evidence = analysis.evidence
     if not analysis.family_pairs:
         return [
-            "No two converged fits here differ in the family of the area effects alone, so they "
-            "do not show whether normality matters."
+            "These fits do not show whether normality matters. That takes two converged fits that "
+            "differ only in the family (the distribution) of the area effects."
         ]
     if (leader := evidence.leader) is None:
         needed = "reliable scores" if _has_posteriors(analysis) else "converged posteriors"
@@ -131,12 +132,12 @@ def _undecided(analysis: Sensitivity) -> list[str]:
     gains = listing(f"{_effects(analysis, x)} {_gain(analysis, x)}" for x in evidence.ranking.index)
     sentences = [
         f"The data cannot tell the families apart: with {m:,} areas, {gains} against normal ones "
-        f"in leave-one-out log score, where it takes {CLEAR_GAIN:g} to show a difference."
+        f"in leave-one-out log score. It takes a gain of {CLEAR_GAIN:g} to show a difference."
     ]
     if "mcse" in evidence.gains:
         noise = max(BEYOND_NOISE * evidence.gains["mcse"][evidence.ranking.index].max(), 0.1)
         sentences.append(f"Monte Carlo noise alone can move a gain by about {noise:.1f}.")
-    return [*sentences, "That is no proof of normality."]
+    return [*sentences, "None of this is proof of normality."]
 
 
 def _lead(analysis: Sensitivity, leader: str) -> list[str]:
@@ -152,10 +153,11 @@ def _lead(analysis: Sensitivity, leader: str) -> list[str]:
             f"{best['se']:.1f}) in leave-one-out log score."
         )
     if best["area_gain"] > best["gain"] / 4:
+        area = shown_ids(analysis.data)[id_text(analysis.data.ids).get_loc(str(best["area"]))]
         return [
             opening,
-            f"Of that, {best['area_gain']:.1f} comes from area {best['area']} alone, so check its "
-            "data first.",
+            f"Of that, {best['area_gain']:.1f} comes from area {area_name(area)} alone, so check "
+            "its data first.",
         ]
     uncertain = ["The gain comes from a few areas, so it is uncertain."]
     return [opening, *(uncertain if best["gain"] < 2 * best["se"] else [])]
@@ -229,7 +231,7 @@ def _unreliable(analysis: Sensitivity) -> list[str]:
     for label in [evidence.leader, *evidence.ties] if evidence.leader else ():
         if count := counts[label]:
             areas = "One area's score is" if count == 1 else f"The scores of {count:,} areas are"
-            sentences.append(f"{areas} only rough (high Pareto k) in the gain of {label}.")
+            sentences.append(f"{areas} unreliable (high Pareto k) in the gain of {label}.")
     for _, label in analysis.family_pairs:
         if label in evidence.unranked:
             why = f"its scores of {counts[label]:,} areas are unreliable (high Pareto k)"
@@ -271,7 +273,7 @@ def _areas(analysis: Sensitivity) -> list[str]:
     changes = analysis.changes.query("varied == 'family'")
     moves = _shifts(changes)
     if (changes["shift"] == 0).all():
-        moves = "Only bootstraps were varied, which keep their estimates."
+        moves = "Only bootstraps were compared, whose estimates do not depend on the family."
     return [
         *(opening, moves, _lengths(changes), *_limits_in_noise(changes, analysis.criteria)),
         *(*_outlying(table), *_borderline(table)),
@@ -351,8 +353,8 @@ def _sampling(analysis: Sensitivity) -> list[str]:
         f"Treating {sampling_of(analysis.data).known} (in {labels}) matters in {where}.",
         _shifts(changes),
         _lengths(changes),
-        f"The median interval is left with {ratios.median():.0%} of its length.",
-        "Those fits ignore what the data say of the sampling, and are for comparison only.",
+        f"The median interval is then {ratios.median():.0%} as long.",
+        "Those fits ignore what is known about the sampling errors, and are for comparison only.",
     ]
 
 
@@ -365,18 +367,18 @@ def _structure(analysis: Sensitivity) -> list[str]:
     lengths = listing(f"{ratio:.0%} under {label}" for label, ratio in ratios.median().items())
     return [
         *StructureChoice(analysis).evidence(),
-        f"Relating the effects ({_against(pairs)}) matters in {where}.",
+        f"The choice of related or independent effects ({_against(pairs)}) matters in {where}.",
         _shifts(changes),
-        f"The median interval's length becomes {lengths}.",
+        f"Against independent effects, the median interval's length is {lengths}.",
     ]
 
 
 def _left_out(analysis: Sensitivity) -> list[str]:
     sentences = []
     if failed := analysis.comparison.unconverged:
-        sentences.append(f"Nothing here rests on {listing(failed)}, which did not converge.")
+        sentences.append(f"The verdict does not use {listing(failed)}, which did not converge.")
     if refused := list(analysis.comparison.refused):
-        sentences.append(f"Nothing here rests on {listing(refused)}, which could not be fitted.")
+        sentences.append(f"The verdict does not use {listing(refused)}, which could not be fitted.")
     return sentences
 
 
@@ -558,12 +560,12 @@ def _against(pairs: list[Pair]) -> str:
 
 
 def _share(ids: pd.Index, table: pd.DataFrame) -> str:
-    return f"{len(ids):,} of {len(table):,} areas"
+    return f"{len(ids):,} of {count_rows(len(table), table.index)}"
 
 
 def _named(ids: pd.Index) -> str:
     if len(ids) > _MOST_NAMED:
-        return f"{len(ids):,} areas ({_ids(ids)})"
+        return f"{count_rows(len(ids), ids)} ({_ids(ids)})"
     return f"{_noun(ids)} {_ids(ids)}"
 
 

@@ -52,7 +52,7 @@ PLOTS = {
     ),
     "structure": (
         "What related effects change",
-        "Each point is an area under one structure, measured against the same method with "
+        "Each point is an area under related effects, measured against the same method with "
         "independent effects.",
     ),
     "lengths": (
@@ -76,9 +76,9 @@ PLOTS = {
         "the methods' estimates.",
     ),
     "effects": (
-        "Fitted laws of the area effects",
-        "A posterior's density allows for the uncertainty about variance and shape, which "
-        "fattens its tails. Related effects, the horseshoe and point masses are not drawn.",
+        "Fitted distributions of the area effects",
+        "A Bayesian fit allows for the uncertainty about variance and shape, which "
+        "widens its tails. Related effects, the horseshoe and point masses are not drawn.",
     ),
     "ranks": (
         "Ranks",

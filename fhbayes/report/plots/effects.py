@@ -47,11 +47,13 @@ def plot_effects(
     fits = {label: fit for label, fit in chosen.items() if _has_law(fit)}
     if not fits:
         raise DataError(
-            "None of these fits has a law of effects with a positive variance and a density. "
+            "None of these fits has area effects with a positive variance and a density. "
             "Add one such as 'aml' or 'bayes-t'."
         )
     if methods is not None and (missing := [label for label in chosen if label not in fits]):
-        warn(f"Not drawn, for want of one law of effects with a variance: {', '.join(missing)}.")
+        warn(
+            f"Not drawn, as they have no single distribution with a variance: {', '.join(missing)}."
+        )
     if methods is None:
         others = [label for label, fit in fits.items() if not is_posterior(fit)]
         repeats = others[1:]

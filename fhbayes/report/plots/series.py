@@ -23,7 +23,12 @@ _SHOWN, _MOST_SHOWN = 5, 12
 
 @plot_of(*RESULTS)
 def plot_series(
-    result: Result, *, ax: Axes | None = None, methods: Labels = None, areas: Any = None
+    result: Result,
+    *,
+    ax: Axes | None = None,
+    methods: Labels = None,
+    areas: Any = None,
+    label: str | None = None,
 ) -> Axes:
     """Draw the series of some areas of a panel side by side, over their direct estimates.
 
@@ -31,10 +36,12 @@ def plot_series(
     ----------
     result : Fit, Comparison or Sensitivity
     methods : list of str, optional
-        The labels of the fits to draw. By default the first model, and the first with a structure
-        in time.
+        The labels of the fits to draw. By default the first model, and the one that the verdict
+        recommends; if that has no structure in time, also the first that has.
     areas : list, optional
         The ids of up to 12 areas. By default five, from the most precisely surveyed to the least.
+    label : str, optional
+        The name of what is estimated, for the vertical axis.
     """
     data = result.data
     area, period = relations_of(data).area, relations_of(data).period
@@ -55,11 +62,11 @@ def plot_series(
         ax.vlines(x, direct.lower[rows], direct.upper[rows], color=style.GREY, lw=0.6)
         points: dict[str, Any] = {"color": style.GREY, "ms": 3.5, "mew": 0}
         ax.plot(x, direct.estimate[rows], "o", label="direct" if first else None, **points)
-        for label, fit in fits.items():
-            colour = looks[label].color
+        for method, fit in fits.items():
+            colour = looks[method].color
             ax.fill_between(x, fit.lower[rows], fit.upper[rows], color=colour, alpha=0.18, lw=0)
-            name = selection.legend_label(label, fit) if first else None
-            marker = looks[label].marker if len(rows) == 1 else ""
+            name = selection.legend_label(method, fit) if first else None
+            marker = looks[method].marker if len(rows) == 1 else ""
             ax.plot(x, fit.estimate[rows], color=colour, lw=1.4, marker=marker, label=name)
         if not first:
             ax.axvline(slot * width - (width - last) / 2, color=style.FAINT, lw=1)
@@ -67,7 +74,8 @@ def plot_series(
     named = shown_ids(data).get_level_values(0)
     titles = [style.plain(named[np.argmax(area == own)], LONGEST_ID) for own in shown]
     _label_slots(ax, data, period, width * np.arange(len(shown)), titles)
-    ax.set_ylabel(f"{selection.response_name(data)}, with {100 * direct.level:g}% interval")
+    response = selection.response_name(data) if label is None else style.plain(label, 40)
+    ax.set_ylabel(f"{response}, with {100 * direct.level:g}% interval")
     fit_legend(ax)
     return ax
 
@@ -77,7 +85,9 @@ def _fits(result: Result, methods: Labels) -> dict[str, Fit]:
     if methods is not None:
         return fits
     in_time = [k for k, x in fits.items() if "period" in getattr(x.model.structure, "needs", ())]
-    return {label: fits[label] for label in [next(iter(fits)), *in_time[:1]]}
+    advised = selection.reported_fit(result)[0]
+    labels = [next(iter(fits)), advised, *in_time[: advised not in in_time]]
+    return {label: fits[label] for label in labels}
 
 
 def _by_precision(data: Data, area: Array) -> Array:
