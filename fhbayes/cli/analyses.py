@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 
     from fhbayes.comparison import Comparison, Sensitivity
     from fhbayes.data import Data
+    from fhbayes.outline import Outline
 
 
 Title = Annotated[str | None, text_option("TEXT", "The title of the report.")]
@@ -43,8 +44,14 @@ WithAudit = Annotated[
 ]
 GeoJSON = Annotated[Path | None, text_option("FILE", "The areas' outlines, for a map.")]
 GeoJSONKey = Annotated[
-    str | None, text_option("PROPERTY", "Where --geojson has the ids; by default it is found.")
+    str | None,
+    text_option("PROPERTY", "The property of --geojson that holds the ids; found by default."),
 ]
+_UNEVEN_SCORES = (
+    "These methods were scored on different areas, since not all of them estimate those without a "
+    "sample. Compare them by rmse_ratio, which is the RMSE over that of the direct estimates in "
+    "the sampled areas alone."
+)
 
 
 def read_outlines(geojson: Path | None, key: str | None, data: Data) -> dict[str, Any] | None:
@@ -85,17 +92,16 @@ class Report:
         self,
         result: Comparison | Sensitivity,
         tables: Mapping[str, pd.DataFrame] | None = None,
-        shown: Iterable[str] = (),
+        shown: Iterable[Outline] = (),
     ) -> None:
-        """Print the result and the `shown` tables; with --out, write all tables and the report."""
+        """Print the result and what is `shown`; with --out, write the tables and the report."""
         from fhbayes import report
         from fhbayes.comparison import analysis_of
-        from fhbayes.outline import Outline
 
         comparison, audit = analysis_of(result).comparison, None
         show(report.as_text(result))
-        for name in shown:
-            show(f"\n{report.as_text(Outline(name.capitalize(), [(tables or {})[name]]))}")
+        for outline in shown:
+            show(f"\n{report.as_text(outline)}")
         if self._audit:
             from fhbayes.report.page.write import audit_methods
 
@@ -144,19 +150,23 @@ def compare(
 
     from fhbayes.comparison.fitting import collect
     from fhbayes.comparison.truth import true_values
+    from fhbayes.outline import Outline
     from fhbayes.results.extrapolation import uses_model
 
-    report, tables = Report(source, out, title, audit, geojson, geojson_key), {}
+    report, tables, shown = Report(source, out, title, audit, geojson, geojson_key), {}, []
     known = None if truth is None else true_values(report.data, truth)
     comparison = fb.compare(report.data, split_list(methods), level=level, rng=seed)
     if known is not None:
-        tables["scores"] = comparison.score(known)
+        tables["scores"] = scores = comparison.score(known)
+        uneven = [_UNEVEN_SCORES] * (scores["n_areas"].nunique() > 1)
+        shown.append(Outline("Scores", [scores, *uneven]))
     if predict is not None:
         report.inputs.append(predict)
         fits = {k: fit for k, fit in comparison.fits.items() if uses_model(fit)} or comparison.fits
         parts = collect("Predicting", fits, lambda fit: fit.predict(predict))[0]
         tables["predictions"] = pd.concat(parts, names=["method"])
-    report.deliver(comparison, tables, shown=tables)
+        shown.append(Outline("Predictions", [tables["predictions"]]))
+    report.deliver(comparison, tables, shown)
 
 
 @takes_data
@@ -170,25 +180,36 @@ def sensitivity(
     ] = None,
     lowest: Annotated[bool, typer.Option("--lowest", help="Rank from the lowest.")] = False,
     max_shift: Annotated[
-        float, typer.Option(metavar="SES", help="The limit on a shift, in standard errors.")
+        float,
+        typer.Option(metavar="SES", help="Flag the estimates that move by more standard errors."),
     ] = 0.5,
     max_length_change: Annotated[
-        float, typer.Option(metavar="FRACTION", help="The limit on a change in length.")
+        float,
+        typer.Option(metavar="FRACTION", help="Flag the intervals whose length changes by more."),
     ] = 0.5,
     families: Annotated[
-        str | None, text_option("NAMES", "Families to set against normal effects: t,skew.")
+        str | None,
+        text_option(
+            "NAMES", "Distributions of effects to compare with the normal; t,skew by default."
+        ),
     ] = None,
     estimators: Annotated[
-        str | None, text_option("NAMES", "Estimators of A to set against REML: aml,mix,pt.")
+        str | None,
+        text_option("NAMES", "Variance estimators to compare with REML; aml,mix,pt by default."),
     ] = None,
     transforms: Annotated[
-        str | None, text_option("NAMES", "Scales to set against the one in use: none,log,logit.")
+        str | None,
+        text_option("NAMES", "Transforms to compare with the one in use, such as none,log,logit."),
     ] = None,
     against: Annotated[
-        list[str] | None, text_option("FORMULA", "A formula to set against --formula; repeatable.")
+        list[str] | None, text_option("FORMULA", "A formula to compare with --formula; repeatable.")
     ] = None,
-    draws: Annotated[int | None, text_option("N", "Draws in each chain: 1000.")] = None,
-    n_resamples: Annotated[int | None, text_option("N", "Bootstrap resamples: 2000.")] = None,
+    draws: Annotated[
+        int | None, text_option("N", "The draws in each chain; 1000 by default.")
+    ] = None,
+    n_resamples: Annotated[
+        int | None, text_option("N", "Bootstrap resamples; 2000 by default.")
+    ] = None,
     level: Level = 0.95,
     seed: Seed = None,
     out: Out = None,
@@ -202,8 +223,8 @@ def sensitivity(
     Without --families, skew-t effects are added where t and skew-normal ones may not suffice.
 
     Prints a verdict and the sensitive areas. With --out, also writes the files of `compare`,
-    sensitivity.csv (one row an area), changes.csv, assumptions.csv, refits.csv and, for a threshold
-    or a top, decisions.csv.
+    sensitivity.csv with a row for each area, changes.csv, assumptions.csv and refits.csv. With
+    --threshold or --top, it adds decisions.csv.
     """
     report = Report(source, out, title, audit, geojson, geojson_key)
     result = fb.sensitivity(
@@ -232,6 +253,10 @@ def sensitivity(
 
 
 _FILES = {"residuals": "areas", "tests": "tests", "measures": "measures", "patterns": "patterns"}
+_RANKING = (
+    "The first row has the lowest AIC, and each delta is the distance from the best. A model that "
+    "is over 10 behind fits clearly worse."
+)
 
 
 @takes_data
@@ -243,7 +268,10 @@ def diagnose(
         text_option("FORMULA", "Rank this formula beside --formula by AIC and BIC; repeatable."),
     ] = None,
     transforms: Annotated[
-        str | None, text_option("NAMES", "Rank these scales beside the one in use: none,log,logit.")
+        str | None,
+        text_option(
+            "NAMES", "Rank these transforms beside the one in use, such as none,log,logit."
+        ),
     ] = None,
     stepwise: Annotated[
         bool, typer.Option("--stepwise", help="Search among the formulas' terms by AIC.")
@@ -253,10 +281,10 @@ def diagnose(
 ) -> None:
     """Check a model: residuals, outliers, goodness of fit and the gain in CV.
 
-    It fits reml unless --methods names others, and writes residuals.csv, residuals.png, tests.csv,
-    measures.csv and patterns.csv; for unit-level data unit_areas.csv; for an indicator
-    unit_transforms.csv and unit_covariates.csv; and with --against, --transforms or --stepwise
-    formulas.csv.
+    It fits reml unless --methods names others. With --out, it writes residuals.csv, residuals.png,
+    tests.csv, measures.csv and patterns.csv. Unit-level data add unit_areas.csv, and an indicator
+    adds unit_transforms.csv and unit_covariates.csv. The options --against, --transforms and
+    --stepwise add formulas.csv.
     """
     import pandas as pd
 
@@ -292,9 +320,14 @@ def diagnose(
             tables.setdefault("unit_transforms", {})[label] = units.transforms
             tables.setdefault("unit_covariates", {})[label] = units.covariates
     if formulas is not None:
-        ranking = formulas[["n_parameters", "aic", "delta_aic", "delta_bic"]].round(1)
-        blocks = [ranking.drop(columns=["aic"] * bool(scales)), [AFTER_SELECTION] * stepwise]
+        ranking = formulas[["delta_aic", "delta_bic", "n_parameters"]].round(1)
+        # Formulas are too long for a table's rows, so those refer to them by number.
+        numbers, texts = (rows := ranking.reset_index())["formula"].factorize()
+        rows = rows.assign(formula=numbers + 1).set_index(ranking.index.names)
+        listed = [f"Formula {j} is {text}" for j, text in enumerate(texts, start=1)]
+        blocks = [rows, listed, _RANKING, AFTER_SELECTION * stepwise]
         outlines.append(Outline("Formulas, by maximum likelihood", blocks))
+    text = "\n\n".join(map(report.as_text, outlines))
     if out is not None:
         with output_folder(out, inputs=source.files) as folder:
             for name, parts in tables.items():
@@ -305,7 +338,8 @@ def diagnose(
                 from fhbayes.report.plots.residuals import residual_panels
 
                 residual_panels(drawn[0]).savefig(folder / "residuals.png", dpi=130)
-    show("\n\n".join(map(report.as_text, outlines)))
+            text += f"\n\nWrote {', '.join(sorted(x.name for x in folder.iterdir()))} to {out}"
+    show(text)
 
 
 _WRITERS = {"csv": "to_csv", "xlsx": "to_excel", "tex": "to_latex"}
@@ -318,8 +352,12 @@ def publish(
     level: Level = 0.95,
     total: Annotated[str | None, text_option("TARGET", f"Benchmark the sum to {TARGET}")] = None,
     mean: Annotated[str | None, text_option("TARGET", "Benchmark the mean instead.")] = None,
-    weights: Annotated[str | None, text_option("COLUMN", "Weights in the sum or mean.")] = None,
-    by: Annotated[str | None, text_option("COLUMN", "Regions that have a target each.")] = None,
+    weights: Annotated[
+        str | None, text_option("COLUMN", "The areas' weights in the sum or mean.")
+    ] = None,
+    by: Annotated[
+        str | None, text_option("COLUMN", "Benchmark within each of these regions.")
+    ] = None,
     adjustment: Adjustment = None,
     cv_limits: CVLimits = "0.166,0.333",
     suppress: Suppress = False,
@@ -382,7 +420,7 @@ def indicators(
     names: Annotated[
         str | None, text_option("NAMES", "Such as head-count,gini,q10; by default the usual seven.")
     ] = None,
-    method: Annotated[str, typer.Option(metavar="NAME", help="One preset.")] = "reml",
+    method: Annotated[str, typer.Option(metavar="NAME", help="The method.")] = "reml",
     level: Level = 0.95,
     keep: Keep = None,
     title: Annotated[str | None, text_option("TEXT", "The table's title.")] = None,

@@ -51,7 +51,8 @@ def build_app() -> typer.Typer:
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_root)
     for command in COMMANDS:
-        app.command()(command)
+        # Without a short help of its own, the list of commands cuts each summary off.
+        app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
     return app
 
 

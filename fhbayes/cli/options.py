@@ -26,23 +26,27 @@ def text_option(metavar: str, description: str) -> Any:
 
 
 Methods = Annotated[
-    str | None, text_option("NAMES", "Presets, separated by commas, such as reml,mix,bayes-t.")
+    str | None, text_option("NAMES", "Methods, separated by commas, such as reml,mix,bayes-t.")
 ]
-Level = Annotated[float, typer.Option(metavar="FRACTION", help="The level of the intervals.")]
+Level = Annotated[float, typer.Option(metavar="FRACTION", help="The intervals' confidence level.")]
 Seed = Annotated[
     int | None, typer.Option(metavar="N", min=0, help="The same seed gives the same numbers.")
 ]
 Out = Annotated[Path | None, text_option("FOLDER", "The folder to write the results to.")]
 Adjustment = Annotated[
-    str | None, text_option("NAME", "ratio (the default), difference or variance.")
+    str | None,
+    text_option(
+        "NAME", "How benchmarking adjusts: by ratio (the default), difference or variance."
+    ),
 ]
 CVLimits = Annotated[
-    str, typer.Option(metavar="A,B", help="The largest CVs for 'reliable' and for 'caution'.")
+    str,
+    typer.Option(metavar="A,B", help="The largest CVs that are rated 'reliable', and 'caution'."),
 ]
 Suppress = Annotated[bool, typer.Option("--suppress", help="Blank unreliable figures.")]
-Keep = Annotated[str | None, text_option("COLUMNS", "Columns to carry into the table.")]
-Decimals = Annotated[int | None, text_option("N", "Round the estimates.")]
-TARGET = "a number, 'direct', a column, or a file with the --by column and one of targets."
+Keep = Annotated[str | None, text_option("COLUMNS", "Columns of the input to copy into the table.")]
+Decimals = Annotated[int | None, text_option("N", "The number of decimals to show.")]
+TARGET = "a number, 'direct', a column, or a file with each region and its target."
 
 _REPEATED = (
     *("formula", "indicator", "variance", "se", "moe", "lower", "upper", "cv_percent"),
@@ -77,7 +81,9 @@ class DataOptions:
     ] = None
     lower: Annotated[str | None, text_option("COLUMN", "Lower confidence limits.")] = None
     upper: Annotated[str | None, text_option("COLUMN", "Upper confidence limits.")] = None
-    ci_level: Annotated[float | None, text_option("FRACTION", "The level of the limits.")] = None
+    ci_level: Annotated[
+        float | None, text_option("FRACTION", "The confidence level of --lower and --upper.")
+    ] = None
     cv_percent: Annotated[
         str | None, text_option("COLUMN", "Coefficients of variation, in percent.")
     ] = None
@@ -94,7 +100,8 @@ class DataOptions:
         ),
     ] = None
     smooth: Annotated[
-        str | None, text_option("NAME", "Smooth the variances by --n: gvf or binomial.")
+        str | None,
+        text_option("NAME", "Smooth the sampling variances with the sizes --n: gvf or binomial."),
     ] = None
     df: Annotated[
         str | None,
@@ -107,8 +114,13 @@ class DataOptions:
     covariate_variances: Annotated[
         str | None, text_option("PAIRS", "The covariates' sampling variances, as in x=var_x,z=vz.")
     ] = None
-    region: Annotated[str | None, text_option("COLUMN", "The larger area that holds each.")] = None
-    time: Annotated[str | None, text_option("COLUMN", "The periods of a panel.")] = None
+    region: Annotated[
+        str | None,
+        text_option("COLUMN", "The region of each area, for models with region effects."),
+    ] = None
+    time: Annotated[
+        str | None, text_option("COLUMN", "The periods, if areas have several rows.")
+    ] = None
     error_correlation: Annotated[
         str | None, text_option("VALUES", "The correlation of sampling errors at lags 1, 2, ...")
     ] = None
@@ -116,18 +128,25 @@ class DataOptions:
         Path | None, text_option("FILE", "Neighbours: an edge list, a GAL file or GeoJSON.")
     ] = None
     unit_level: Annotated[
-        bool, typer.Option("--unit-level", help="FILE has one row a sampled unit, not an area.")
+        bool,
+        typer.Option(
+            "--unit-level", help="The file has a row for each sampled unit, not each area."
+        ),
     ] = False
     population: Annotated[
         Path | None,
-        text_option("FILE", "Unit level: population means with --size, or else all units."),
+        text_option(
+            "FILE", "Unit level: a row for each unit, or with --size the means of each area."
+        ),
     ] = None
     size: Annotated[
         str | None, text_option("COLUMN", "The areas' population sizes, in FILE or --population.")
     ] = None
     center: Annotated[
         bool,
-        typer.Option("--center", help="Unit level: split covariates between and within areas."),
+        typer.Option(
+            "--center", help="Unit level: split each covariate into its area mean and the rest."
+        ),
     ] = False
     indicator: Annotated[
         str | None, text_option("NAME", "Unit level: what to estimate, such as head-count or gini.")
@@ -151,13 +170,17 @@ class DataOptions:
     survey_weights: Annotated[str | None, text_option("COLUMN", "Design: survey weights.")] = None
     strata: Annotated[str | None, text_option("COLUMN", "Design: strata.")] = None
     clusters: Annotated[
-        str | None, text_option("COLUMNS", "Design: clusters, one column a stage.")
+        str | None, text_option("COLUMNS", "Design: clusters, with a column for each stage.")
     ] = None
     fpc: Annotated[
-        str | None, text_option("COLUMNS", "Design: finite population corrections, one a stage.")
+        str | None,
+        text_option("COLUMNS", "Design: finite population corrections, one for each stage."),
     ] = None
     lonely: Annotated[
-        str | None, text_option("NAME", "A stratum with one cluster: adjust, average or remove.")
+        str | None,
+        text_option(
+            "NAME", "For a stratum with one cluster: fail, adjust, average, remove or certainty."
+        ),
     ] = None
     replicate_weights: Annotated[
         str | None, text_option("COLUMNS", "Replicate weights, or what their names start with.")
@@ -172,17 +195,21 @@ class DataOptions:
         str | None, text_option("NAME", "Centre the replicates on their mean, or the estimate.")
     ] = None
     to_area_data: Annotated[
-        bool, typer.Option("--to-area-data", help="Sum the records up as direct estimates first.")
+        bool,
+        typer.Option(
+            "--to-area-data", help="Compute direct estimates from the records, and model those."
+        ),
     ] = False
     pooled: Annotated[
-        bool, typer.Option("--pooled", help="With --to-area-data: pool the variances.")
+        bool,
+        typer.Option("--pooled", help="With --to-area-data: use one variance within all areas."),
     ] = False
     where: Annotated[
         list[str] | None,
         text_option("COLUMN=VALUE", "Keep only the rows with this value; repeatable."),
     ] = None
     missing: Annotated[
-        list[str] | None, text_option("TEXT", "A further cell that means no value; repeatable.")
+        list[str] | None, text_option("TEXT", "A code for a missing value, such as -9; repeatable.")
     ] = None
     sheet: Annotated[
         str | None, text_option("NAME", "A workbook's sheet (or its number), or a file in a zip.")
@@ -202,7 +229,9 @@ class DataOptions:
     def load(self) -> AreaData | UnitData:
         """Read the data, and say how. The formula may hold only columns and listed functions."""
         read = self._read()
-        PREFACE.set(textwrap.fill(read.reading.brief(), 100, break_on_hyphens=False))
+        brief = textwrap.fill(read.reading.brief(), 100, break_on_hyphens=False)
+        if brief not in PREFACE.get():  # Several indicators read different columns.
+            PREFACE.set(f"{PREFACE.get()}\n{brief}".strip())
         if not self.to_area_data:
             return read
         return cast("UnitData", read).to_area_data(**self._given((*_SCALE, "pooled")))

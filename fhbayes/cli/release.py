@@ -40,22 +40,31 @@ def release(
     sources: list[DataOptions],
     out: Annotated[Path, text_option("FOLDER", "The folder to write the results to.")],
     name: Annotated[
-        list[str] | None, text_option("TEXT", "What readers call the indicator; one for each.")
+        list[str] | None,
+        text_option("TEXT", "The indicator's name for readers; one for each indicator."),
     ] = None,
     title: Title = None,
     method: Annotated[
-        str | None, text_option("NAME", "One preset. By default a sensitivity analysis chooses.")
+        str | None,
+        text_option("NAME", "The method to publish. By default a sensitivity analysis chooses it."),
     ] = None,
-    draws: Annotated[int | None, text_option("N", "Draws in each chain of that: 1000.")] = None,
+    draws: Annotated[
+        int | None, text_option("N", "The draws in each chain of the analysis; 1000 by default.")
+    ] = None,
     level: Level = 0.95,
-    by: Annotated[str | None, text_option("COLUMN", "Regions, for totals and targets.")] = None,
+    by: Annotated[
+        str | None,
+        text_option("COLUMN", "The regions that get a total, and any benchmarking target."),
+    ] = None,
     totals_by: Annotated[
         str | None, text_option("COLUMN", "Regions for the totals, if not those of --by.")
     ] = None,
     weights: Annotated[
         list[str] | None, text_option("COLUMN", "The areas' weights, such as their populations.")
     ] = None,
-    sums: Annotated[bool, typer.Option("--sums", help="Totals are sums, not means.")] = False,
+    sums: Annotated[
+        bool, typer.Option("--sums", help="Give the totals as weighted sums, not weighted means.")
+    ] = False,
     total: Annotated[
         list[str] | None, text_option("TARGET", f"Benchmark the sum to {TARGET}")
     ] = None,
@@ -196,6 +205,8 @@ def _in_brief(publication: Publication) -> str:
     blocks: list[Block] = []
     for each in publication.releases:
         blocks += [Heading(each.request.name)] * (each.request.name != publication.title)
-        blocks.append(plain_words.advice(each))
-        blocks.append(plain_words.reasons(each) + plain_words.cautions(each))
+        blocks += [" ".join([plain_words.advice(each), *plain_words.results(each)])]
+        blocks.append(plain_words.reasons(each))
+        if cautions := plain_words.cautions(each):
+            blocks += ["Before you publish:", cautions]
     return as_text(Outline(publication.title, blocks))

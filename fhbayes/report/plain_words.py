@@ -9,15 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fhbayes.comparison.sensitivities.assumptions import rival_refits
 from fhbayes.comparison.sensitivities.pairs import family_of
 from fhbayes.comparison.sensitivities.unit_errors import misfit_advice
 from fhbayes.comparison.sensitivities.verdict import listing
 from fhbayes.data.ids import labels_of
+from fhbayes.data.model_matrix import ModelFormula
+from fhbayes.data.relations import one_period, relations_of
 from fhbayes.effects import Normal
-from fhbayes.errors import area_name
+from fhbayes.errors import area_name, period_name
 from fhbayes.model.indicator_records import TOO_SHORT, WIDENED
+from fhbayes.model.residuals import CLEAR_AIC
 from fhbayes.model.unit_records import WEIGHTS_MATTER
-from fhbayes.publishing.release import Release
+from fhbayes.publishing.release import ALL_AREAS, Release
 from fhbayes.publishing.table import EXTRAPOLATED, RELIABILITY
 from fhbayes.report.numbers import decimals_for, format_number
 from fhbayes.report.outlines import counted
@@ -34,10 +38,20 @@ _SOURCES = {
     "region": "the other areas of its region",
     "period": "its own results in other periods",
 }
+_HARMLESS = ("You & Rao", "no sign that", "gave way to NUTS")
+"""A fit's note with one of these phrases only describes the method, and is no cause for doubt."""
 REMARKS = {
     "outlying": "check the data",
     "sensitive": "depends on the model",
     "unsampled": "not surveyed",
+}
+_MEANINGS = {
+    "outlying": "marks a survey result that is far from those of similar areas",
+    "sensitive": (
+        "marks a figure that another version of the model changes noticeably; the workbook has "
+        "that version's figures under “other model”"
+    ),
+    "unsampled": "marks an estimate that rests on the model alone",
 }
 
 
@@ -90,39 +104,48 @@ def advice(release: Release) -> str:
         )
     counts = release.areas["reliability"].value_counts()
     n, (good, fair, poor, absent) = len(release.areas), counts[list(RELIABILITY)].tolist()
-    if good == n:
-        return f"Publish all {n:,} estimates: each of them is reliable."
     sentences = [f"Of the {n:,} estimates, publish the {good:,} rated reliable."]
+    if good == n:
+        sentences = [f"Publish all {n:,} estimates: each of them is reliable."]
     if not good:
         sentences = [f"None of the {n:,} estimates is reliable enough to publish as it is."]
     if fair:
-        sentences.append(f"Publish the {fair:,} rated caution only with a warning.")
+        sentences.append(
+            f"Publish the {fair:,} rated “caution” with a warning of their uncertainty."
+        )
     if poor:
         blank = "; the figures are left blank" * release.request.layout["suppress"]
         sentences.append(f"Do not publish the {poor:,} rated unreliable{blank}.")
     if absent:
         sentences.append(f"There is no estimate for {absent:,}.")
+    if any(row.delta_aic < -CLEAR_AIC for _, row in _rivals(release)):
+        sentences.append("But first have them made again, since another model fits clearly better.")
     return " ".join(sentences)
 
 
 def results(release: Release) -> list[str]:
-    """Give the overall figure, and the lowest and the highest of the reliable estimates."""
+    """Give the overall figure, and the extremes of the reliable estimates, in the last period."""
     sentences, areas, totals = [], release.areas, release.totals
-    if totals is not None and totals.index.nlevels == 1 and totals["estimate"].notna().iloc[0]:
+    latest, period = one_period(release.fit.data)
+    when = "The" if period is None else f"In {period_name(period)}, the"
+    if totals is not None:
+        whole = totals.iloc[0 if period is None else list(totals.index).index((ALL_AREAS, period))]
         estimate, lower, upper = (
-            format_number(totals[name].iloc[0], decimals(release, totals))
+            format_number(whole[name], decimals(release, totals))
             for name in ("estimate", "lower", "upper")
         )
         kind = "sum" if release.request.sums else "figure"
         span = f" (likely range {lower} to {upper})" * (lower != upper)
-        sentences.append(f"The {kind} for all areas together is {estimate}{span}.")
-    reliable = areas["estimate"].where(areas["reliability"] == "reliable").to_numpy()
+        if pd.notna(whole["estimate"]):
+            sentences.append(f"{when} {kind} for all areas together is {estimate}{span}.")
+    reliable = areas["estimate"].where((areas["reliability"] == "reliable") & latest).to_numpy()
     if np.isfinite(reliable).sum() > 1:
+        ends = [np.nanargmin(reliable), np.nanargmax(reliable)]
         low, high = (
-            f"{format_number(reliable[j], decimals(release))} in {_names(release, [j])[0]}"
-            for j in (np.nanargmin(reliable), np.nanargmax(reliable))
+            f"{format_number(reliable[j], decimals(release))} in {name}"
+            for j, name in zip(ends, _names(release, ends, dated=False), strict=True)
         )
-        sentences.append(f"The reliable estimates run from {low} to {high}.")
+        sentences.append(f"{when} reliable estimates run from {low} to {high}.")
     return sentences
 
 
@@ -133,7 +156,10 @@ def reasons(release: Release) -> list[str]:
     else:
         needs = getattr(release.fit.model.structure, "needs", ())
         related = [words for need, words in _SOURCES.items() if need in needs]
-        sources = listing(["what the survey found in similar areas", *related])
+        data = release.fit.data
+        alike = set(ModelFormula(data.formula).covariates) - {getattr(data.table, "time", None)}
+        others = f"what the survey found in {'similar' if alike else 'other'} areas"
+        sources = listing([others, *related])
         points = [
             f"Each estimate combines the area's own survey result with {sources}. The less "
             "precise its own result, the more it leans on this statistical model.",
@@ -158,20 +184,23 @@ def _gain(release: Release) -> str:
     size = "as wide as" if abs(change) < 0.005 else size
     before, after = ((x["reliability"] == "reliable").sum() for x in (direct, release.areas))
     return (
-        f"The typical area's likely range is {size} that of the survey alone. The survey alone "
-        f"gives {counted(before, 'reliable estimate')}, and the model {after:,}."
+        "Each estimate comes with a likely range for the true value. In a typical surveyed area, "
+        f"this range is {size} that of the survey alone. The survey alone gives "
+        f"{counted(before, 'reliable estimate')}, and the model {after:,}."
     )
 
 
 def _choice(release: Release) -> str:
     if (analysis := release.analysis) is None:
-        return f"The method ({release.method}) was named in advance, and not compared with others."
+        return (
+            f"The method ({release.method}) was chosen beforehand, and not tested against others."
+        )
     if not release.fit.model.is_independent:
         feature = "draws on related areas or periods"
     elif family_of(release.fit) not in (None, Normal()):
         feature = _SHAPES.get(analysis.evidence.kind or "", "allows for unusual areas")
     elif misfit_advice(analysis):
-        return f"The method ({release.method}) was chosen with regard to the doubts listed below."
+        return f"The method ({release.method}) was chosen because it allows for the doubts below."
     elif analysis.evidence.leader is None:
         return (
             "The test of which version of the model predicts best could not be completed, so the "
@@ -193,28 +222,32 @@ def cautions(release: Release) -> list[str]:
     """Say what to look into before the figures go out."""
     areas, data, analysis = release.areas, release.fit.data, release.analysis
     lists = {
-        "Not fit to publish, as the estimate is too uncertain": (
-            areas["reliability"] == "unreliable"
-        ),
-        "Check the data, as the survey's result is far from that of similar areas": (
+        "The estimate is too uncertain to publish for {}.": areas["reliability"] == "unreliable",
+        "Check the data for {}. There the survey's result is far from that of similar areas.": (
             areas["outlying"]
         ),
-        "The estimate or its range depends noticeably on the version of the model, so the "
-        "workbook gives the other version's beside it": areas.get("sensitive", False),
-        "Not surveyed, so that the estimate rests on the model alone": (
+        "Another version of the model gives a noticeably different estimate or range for {}. The "
+        "workbook has the figures of both.": areas.get("sensitive", False),
+        "The survey has no result for {}. There the estimate rests on the model alone.": (
             ~data.sampled & areas["estimate"].notna()
         ),
-        "Unlike any surveyed area, so that the error may be larger than the range shows": (
-            areas["reason"].str.contains(EXTRAPOLATED)
-        ),
+        "The survey has no similar area to go by for {}. There the error may be much larger than "
+        "the range shows.": areas["reason"].str.contains(EXTRAPOLATED),
     }
-    points = [f"{text}: {_areas(release, rows)}." for text, rows in lists.items() if np.any(rows)]
+    points = _other_models(release)
+    points += [text.format(_areas(release, rows)) for text, rows in lists.items() if np.any(rows)]
+    in_time = "period" in getattr(release.fit.model.structure, "needs", ())
+    if in_time and not relations_of(data).error_correlation:
+        points.append(
+            "The ranges assume that the survey draws a fresh sample in every period. If it returns "
+            "to the same respondents, they are too narrow; then have the release made again with "
+            "--error-correlation."
+        )
     if analysis is not None and analysis.comparison.unconverged:
         points.append(
             "Some versions of the model could not be computed reliably, so the choice among them "
             "is provisional. A longer run (--draws) may change it."
         )
-    notes = release.fit.diagnostics.get("notes", ())
     if _is_noted(release, WIDENED):
         points.append(
             "The model fits the survey's records only roughly, so the estimates may be too high or "
@@ -225,13 +258,52 @@ def cautions(release: Release) -> list[str]:
             "The survey's weights matter here, and this method does not use them, so the estimates "
             "may be too high or too low. Have them compared with a method that does (--method pb)."
         )
-    if notes := [note for note in notes if note != release.fit.diagnostics.get("benchmark")]:
-        points.append(f"For a statistician: {'; '.join(notes)}.")
+    told = (*_HARMLESS, WIDENED, WEIGHTS_MATTER, TOO_SHORT)
+    if notes := [note for note in fit_notes(release) if not any(phrase in note for phrase in told)]:
+        points.append(f"Have a statistician read this note on the fit: “{'; '.join(notes)}”.")
     return points
 
 
+def _rivals(release: Release) -> list[tuple[Any, pd.Series]]:
+    """Return the `rival_refits`. Their effects are independent, so they judge no other model."""
+    if release.analysis is None or not release.fit.model.is_independent:
+        return []
+    return list(rival_refits(release.analysis).iterrows())
+
+
+def _other_models(release: Release) -> list[str]:
+    """Name the scale or the formula that fits at least as well, and changes some estimates."""
+    points = []
+    for name, row in _rivals(release):
+        scale = "without a transform" if row.alternative == "none" else row.alternative
+        other = f"The model on another scale ({scale})"
+        if name == "covariates":
+            other = "The model with one predictor fewer"
+        changes = f"noticeably changes {counted(row.n_changed, 'estimate')}"
+        if row.delta_aic < -CLEAR_AIC:
+            option = (
+                "leave out --transform" if row.alternative == "none" else f"--transform {scale}"
+            )
+            points.append(
+                f"{other} fits the survey clearly better, and {changes}. Have the release made "
+                f"again with that model ({option if name == 'scale' else row.alternative})."
+            )
+        else:
+            points.append(
+                f"{other} fits the survey about as well, and {changes}. Say that the figures "
+                "depend on this choice."
+            )
+    return points
+
+
+def fit_notes(release: Release) -> list[str]:
+    """Return the notes that the method left on the fit, without that of any benchmarking."""
+    diagnostics = release.fit.diagnostics
+    return [note for note in diagnostics.get("notes", ()) if note != diagnostics.get("benchmark")]
+
+
 def _is_noted(release: Release, phrase: str) -> bool:
-    return any(phrase in note for note in release.fit.diagnostics.get("notes", ()))
+    return any(phrase in note for note in fit_notes(release))
 
 
 def data_cautions(publication: Publication) -> list[str]:
@@ -240,14 +312,18 @@ def data_cautions(publication: Publication) -> list[str]:
 
 
 def _areas(release: Release, marked: Any) -> str:
+    """Name the marked areas, or of many the three that depend most on the model."""
+    table = release.areas.reindex(columns=["estimate", "other_estimate", "se"])
+    gaps = ((table["other_estimate"] - table["estimate"]).abs() / table["se"]).fillna(0)
     rows = np.flatnonzero(marked)
+    rows = rows[np.argsort(-gaps.to_numpy()[rows], kind="stable")]
     if len(rows) <= _MOST_NAMED:
         return listing(_names(release, rows))
-    noun = "areas" if release.fit.data.ids.nlevels == 1 else "estimates"
+    noun = "areas" if release.fit.data.ids.nlevels == 1 else "cases"
     return f"{len(rows):,} {noun}, among them {listing(_names(release, rows[:3]))}"
 
 
-def _names(release: Release, rows: Any) -> list[str]:
+def _names(release: Release, rows: Any, *, dated: bool = True) -> list[str]:
     """Name areas as a sentence does: "Marin (20)", or without a name "area 20"."""
     ids, labels = release.fit.data.ids[rows], labels_of(release.fit.data)
     areas = list(map(str, ids.get_level_values(0)))
@@ -256,7 +332,7 @@ def _names(release: Release, rows: Any) -> list[str]:
         f"{name} ({area})" if name not in ("", area) else "area " * area.isdigit() + area
         for area, name in zip(areas, names, strict=True)
     ]
-    periods = ids.get_level_values(1) if ids.nlevels > 1 else ()
+    periods = ids.get_level_values(1) if ids.nlevels > 1 and dated else ()
     return list(map(area_name, zip(words, periods, strict=True))) if len(periods) else words
 
 
@@ -298,20 +374,22 @@ def about_totals(release: Release) -> str:
 def glossary(publication: Publication) -> dict[str, str]:
     """Explain the words of the tables."""
     low, high = (f"{100 * x:g}%" for x in publication.releases[0].request.layout["cv_limits"])
+    used = " ".join({words for each in publication.releases for words in remarks(each)})
+    explained = [f"“{x.capitalize()}” {_MEANINGS[k]}." for k, x in REMARKS.items() if x in used]
     return {
-        "Estimate": "The best figure for the area.",
+        "Estimate": "The figure to publish for the area, with the limits of its likely range.",
         "Likely range": (
             f"From the lower to the upper limit of a {100 * publication.level:g}% interval. If the "
             f"model is right, about {100 * publication.level:g}% of these ranges hold the true "
-            "value, though fewer do among very unusual areas. Where two ranges overlap widely, "
-            "the order of the two areas is not settled."
+            "value. Fewer do among very unusual areas, and often among those that were not "
+            "surveyed. Where two ranges overlap widely, the order of the two areas is not settled."
         ),
         "Standard error": "The typical size of the estimate's error.",
         "Relative error": "The standard error as a share of the estimate, also known as the CV.",
         "Reliability": (
-            f"Reliable with a relative error of up to {low}, caution up to {high}, and unreliable "
-            "above that. An area that is unlike any surveyed one is at best rated caution. The "
-            "workbook gives the reason for each rating."
+            f"The rating is “reliable” for a relative error of up to {low}, “caution” up to "
+            f"{high}, and “unreliable” above that. An area that is unlike any surveyed one is "
+            "rated “caution” at best. The workbook gives the reason for each lower rating."
         ),
         "Survey alone": "The survey's own result, without the model: the direct estimate.",
-    }
+    } | ({"Remarks": " ".join(explained)} if explained else {})

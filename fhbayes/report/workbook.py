@@ -8,12 +8,13 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from xlsxwriter import Workbook
 
 from fhbayes.publishing.release import Release
 from fhbayes.report import plain_words
-from fhbayes.report.columns import columns_of, printable
+from fhbayes.report.columns import Column, columns_of, printable
 from fhbayes.report.plain_words import Publication
 from fhbayes.report.tables import cells_of, check_sheet_size, write_cell
 
@@ -21,6 +22,7 @@ HEADER_ROW = 3
 _OWN_SHEETS = ("Summary", "Totals", "Notes", "History")  # Excel keeps the last for itself.
 _LONGEST_NAME = 31
 _TEXT_WIDTH = 100
+_WRAPPED, _WRAPPED_WIDTH = ("remarks", "reason"), 24
 _FIGURES = ("estimate", "lower", "upper", "se", "direct")
 _OTHERS = ("other_estimate", "other_lower", "other_upper")
 _FILLS = {"caution": "#fff2cc", "unreliable": "#f8d7c4"}
@@ -142,7 +144,7 @@ class _Book:
             else:
                 self._write(sheet, i, 0, topic, bold=True, valign="top")
                 self._write(sheet, i, 1, text, text_wrap=True, valign="top")
-                sheet.set_row(i, min(15 * (1 + len(text) // _TEXT_WIDTH) + 3, 409))
+                sheet.set_row(i, _height(text, _TEXT_WIDTH))
             i += 1
 
     def table(
@@ -151,7 +153,6 @@ class _Book:
         """Add a sheet with a table that filters; `digits` has the decimals of each row."""
         check_sheet_size(table, HEADER_ROW)
         sheet = self._sheet(name, title if title == self._title else f"{self._title}: {title}")
-        self._write(sheet, 1, 0, note)
         columns = columns_of(table, None)
         head = {
             "bold": True,
@@ -160,15 +161,22 @@ class _Book:
             "bg_color": "#e8eef3",
             "bottom": 1,
         }
+        widths: list[int] = []
         for j, column in enumerate(columns):
             heading = self._headers.get(column.name, column.name)
             side = {"align": "right" if column.is_numeric else "left", "indent": 1}
             self._write(sheet, HEADER_ROW, j, heading, **head, **side)
-            longest = 11 if column.is_numeric else max(map(len, column.texts()))
-            sheet.set_column(j, j, min(max(longest, *map(len, heading.split())) + 4, 70))
+            widths.append(max(_longest(column, max(digits)), *map(len, heading.split())) + 4)
+            sheet.set_column(j, j, widths[-1])
             for i, value in cells_of(column):
                 look = _look(column.name, value, digits[i - 1])
                 self._write(sheet, HEADER_ROW + i, j, value, **look, **side)
+        # The note wraps within the columns that are in view when the sheet opens.
+        last = min(int(np.searchsorted(np.cumsum(widths), _TEXT_WIDTH)), len(columns) - 1)
+        sheet.merge_range(1, 0, 1, last, "")
+        self._write(sheet, 1, 0, note, text_wrap=True, valign="top")
+        sheet.set_row(1, _height(note, sum(widths[: last + 1])))
+        sheet.ignore_errors({"number_stored_as_text": "A1:XFD1048576"})
         sheet.set_row(HEADER_ROW, 48)
         sheet.autofilter(HEADER_ROW, 0, HEADER_ROW + len(table), len(columns) - 1)
         sheet.freeze_panes(HEADER_ROW + 1, table.index.nlevels + ("label" in table))
@@ -178,6 +186,7 @@ class _Book:
         sheet = self.book.add_worksheet(name)
         sheet.set_landscape()
         sheet.fit_to_pages(1, 0)
+        sheet.set_footer("&C&P / &N")
         self._write(sheet, 0, 0, title, bold=True, font_size=14)
         return sheet
 
@@ -190,7 +199,23 @@ class _Book:
         return self._formats[key]
 
 
+def _height(text: str, width: int) -> int:
+    """Return the points that a row needs for this text; Excel allows 409."""
+    return min(15 * (1 + len(text) // width) + 3, 409)
+
+
+def _longest(column: Column, digits: int) -> int:
+    """Return the characters that a column needs. Excel hides a number that does not fit."""
+    if column.name in (*_FIGURES, *_OTHERS):
+        return len(f"-{column.values.abs().max():,.{digits}f}")
+    if column.is_numeric:
+        return 7 if column.name in ("cv", "direct_cv", "n_areas") else 11
+    return min(max(map(len, column.texts())), _WRAPPED_WIDTH if column.name in _WRAPPED else 66)
+
+
 def _look(name: str, value: Any, digits: int) -> dict[str, Any]:
+    if name in _WRAPPED:
+        return {"text_wrap": True}
     if name in (*_FIGURES, *_OTHERS):
         return {"num_format": f"#,##{0:.{digits}f}"}
     if name in ("cv", "direct_cv"):

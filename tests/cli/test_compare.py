@@ -104,13 +104,24 @@ def test_bad_options_get_one_line_and_write_nothing(words, message, tmp_path, ca
 
 def test_diagnose_ranks_scales_searches_and_draws_the_residuals(tmp_path, capsys):
     assert main(["diagnose", *MILK, "--transforms", "log", "--stepwise", "--out", tmp_path]) == 0
-    assert "too short" in " ".join(capsys.readouterr().out.split())
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "too short" in printed
+    assert f"Formula 1 is {MILK[2]}" in printed
+    assert "Wrote formulas.csv, measures.csv" in printed
     expected = fb.compare_formulas(fb.datasets.load("milk"), MILK[2], ["none", "log"])
     found = read(tmp_path / "formulas.csv").set_index(["formula", "transform"])
     np.testing.assert_allclose(found["aic"], expected["aic"][found.index])
     assert len(found) == 2
     assert (tmp_path / "residuals.png").read_bytes().startswith(b"\x89PNG")
     assert "sampling variance" in set(read(tmp_path / "patterns.csv")["against"])
+
+
+def test_scores_on_different_areas_are_said_to_be_so(tmp_path, capsys):
+    table = fb.datasets.load("milk").frame.assign(truth=lambda t: t["y"] + 0.1)
+    table.assign(y=table["y"].mask(table.index < 3)).to_csv(tmp_path / "d.csv", index=False)
+    words = [*MILK[1:], "--methods", "direct,reml", "--truth", "truth"]
+    assert main(["compare", tmp_path / "d.csv", *words]) == 0
+    assert "scored on different areas" in capsys.readouterr().out
 
 
 def test_compare_scores_and_predicts(tmp_path, capsys):

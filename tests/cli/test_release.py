@@ -2,7 +2,6 @@
 
 import hashlib
 import html
-import re
 import shlex
 import shutil
 from copy import copy
@@ -18,6 +17,7 @@ from numpy.testing import assert_allclose
 import fhbayes as fb
 from fhbayes.cli import main
 from fhbayes.cli.output import portable_names
+from fhbayes.comparison.sensitivities.refits import alternatives, refit_table
 from fhbayes.comparison.sensitivities.verdict import recommended
 from fhbayes.model.unit_records import WEIGHTS_MATTER
 from fhbayes.report import style
@@ -113,7 +113,8 @@ def test_sums_of_percentages_are_numbers_of_people_and_gaps_are_said():
     assert totals["Estimate"][0] == pytest.approx(areas["Estimate"] @ table["n"] / 100)
     assert list(totals["Survey alone"].isna()) == [True, True, False, False]
     assert list(areas.loc[0, ["Reliability", "Remarks"]]) == ["caution", "not surveyed"]
-    assert re.search(r"Unlike any surveyed area[^<]*: area 01001\.", page())
+    assert "no similar area to go by for area 01001." in page()
+    assert "“Not surveyed” marks" in page()
 
 
 def test_a_doubt_about_the_data_reaches_the_reader():
@@ -134,6 +135,42 @@ def test_a_panel_has_totals_for_each_period():
     assert_allclose(totals["Estimate"][expected.index], expected)
     assert len(totals) == len(expected) + 5
     assert "its own results in other periods" in page()
+    last = totals.loc[("All areas", 2014), "Estimate"]
+    assert f"In 2014, the figure for all areas together is {last:.2f} " in page()
+    assert 'id="figure-series-1"' in page()
+    assert "a fresh sample in every period" in page()
+    assert release(*words, "--method", "rao-yu", "--error-correlation", "0.3") == 0
+    assert "a fresh sample in every period" not in page()
+
+
+@pytest.mark.slow
+def test_a_scale_that_fits_better_reaches_the_reader(monkeypatch):
+    def quick(data, **options):
+        methods = {k: k for k in ("reml", "pb", "pb-t")}
+        comparison = fb.compare(data, methods, rng=1)
+        refits = refit_table(comparison, alternatives(data, None, None))
+        return replace(fb.sensitivity(comparison), refits=refits)
+
+    monkeypatch.setattr("fhbayes.publishing.release.sensitivity", quick)
+    rng, table = np.random.default_rng(0), districts(60)
+    table["y"] = np.exp(2 * table["x"] + rng.normal(0, 0.3, 60))
+    table.assign(se=0.15 * table["y"]).to_csv("d.csv", index=False)
+    for words, is_told in (([], True), (["--transform", "log"], False)):
+        assert main(["release", "d.csv", *Y, *words, "--out", "out"]) == 0
+        assert ("But first have them made again" in page()) == is_told
+        assert ("with that model (--transform log)" in page()) == is_told
+
+
+def test_the_workbook_has_room_for_large_sums_and_each_indicator_is_accounted_for(capsys):
+    TABLE.assign(n=TABLE["n"] * 1e10).to_csv("d.csv", index=False)
+    words = ["--formula", "z ~ 1", "--se", "se", "--sums", "--weights", "n"]
+    assert release(*Y, *words) == 0
+    totals = openpyxl.load_workbook("out/release.xlsx")["Totals"]
+    assert totals.column_dimensions["D"].width > len(f"{totals['D5'].value:,.0f}")
+    assert totals["A2"].alignment.wrap_text
+    printed = " ".join(capsys.readouterr().out.split())
+    assert all(f"ids; {columns}, se as" in printed for columns in ("y, x", "z"))
+    assert all(f"found in {kind} areas" in printed for kind in ("similar", "other"))
 
 
 @pytest.mark.slow
@@ -185,6 +222,9 @@ def test_a_map_shows_reliability_and_leaves_out_what_is_suppressed():
     assert rated.get_legend().texts[2].get_text() == f"unreliable ({(codes == 2).sum()})"
     assert list(cut.collections[0].get_array().mask) == list(cv > 0.333)
     assert len(set(codes)) == 3
+    with style.detached(), pytest.warns(fb.FHBayesWarning, match="lacks"):
+        part = fit.plot("map", column="reliability", geojson=results.squares(TABLE["area"][:15]))
+    assert part.get_legend().texts[0].get_text() == f"reliable ({(cv[:15] <= 0.166).sum()})"
 
 
 @pytest.mark.parametrize("gap", [0, 4])

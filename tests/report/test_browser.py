@@ -203,7 +203,8 @@ def test_every_kind_of_report_works_on_a_phone(browser, tmp_path, name, figures)
         assert page.locator("#verdict .caution").count() == (name == "failed")
         if name == "panel":
             page.fill("#filter", "rio 11")
-            assert sorted(listed(page)) == [f"11 in {year}" for year in range(2010, 2015)]
+            assert listed(page) == ["11"] * 5
+            assert sorted(column(page, "period")) == [str(year) for year in range(2010, 2015)]
 
 
 @pytest.mark.slow
@@ -223,6 +224,11 @@ def test_a_release_switches_indicator_finds_names_and_keeps_text_as_text(browser
         assert page.evaluate("document.documentElement.scrollWidth") == PHONE
         assert page.evaluate("[...document.images].filter((x) => x.naturalWidth).length") == 4
         assert column(page, "name") == names
+        options = page.locator("#again code span")
+        assert {len(x.evaluate("(x) => [...x.getClientRects()]")) for x in options.all()} == {1}
+        for event, is_open in (("beforeprint", True), ("afterprint", False)):
+            page.evaluate(f"dispatchEvent(new Event('{event}'))")
+            assert page.get_by_text("The method", exact=True).first.is_visible() == is_open
         page.select_option("#method", label=names[3])
         assert_shows(page, fit)
         page.check("#flagged")

@@ -12,7 +12,8 @@ import numpy as np
 from fhbayes import files
 from fhbayes.comparison import Comparison, analysis_of
 from fhbayes.data.ids import labels_of
-from fhbayes.errors import area_name
+from fhbayes.data.relations import one_period
+from fhbayes.errors import area_name, period_name
 from fhbayes.outline import Block, Heading
 from fhbayes.publishing.release import Release
 from fhbayes.publishing.table import RELIABILITY
@@ -27,6 +28,7 @@ from fhbayes.report.plain_words import Publication
 MOST_TOTALS = 120
 """The report shows so many totals of an indicator; the workbook has them all."""
 
+_KEYS = ("area", "period")
 _COLUMNS = {
     "estimate": "estimate",
     "lower": "lower limit",
@@ -47,20 +49,26 @@ def write_release_html(
             "results": " ".join(plain_words.results(release)),
             "reasons": plain_words.reasons(release),
             "cautions": plain_words.cautions(release),
-            "maps": [] if geojson is None else _maps(release, j, geojson, key),
             "totals": _totals(release),
             "about_totals": plain_words.about_totals(release),
             "technical": _technical(release),
         }
-        for j, release in enumerate(releases, start=1)
+        for release in releases
     ]
+    maps, series = [], []
+    for j, release in enumerate(releases, start=1):
+        maps += [] if geojson is None else _maps(release, j, geojson, key)
+        series += _series(release, j)
     technical = "".join(blocks_html(each["technical"]) for each in indicators)  # type: ignore[arg-type]
     data = releases[0].fit.data
+    sizes = map(outlines.counted, [len(data.ids.unique(k)) for k in range(data.ids.nlevels)], _KEYS)
     table = sections.area_keys(data) | {"methods": list(map(_areas, releases)), "shown": 0}
     page = template("release.html").render(
         title=publication.title,
-        subtitle=f"Estimates for {outlines.counted(len(data.ids.unique(0)), 'area')}.",
+        subtitle=f"Estimates for {' in '.join(sizes)}.",
         indicators=indicators,
+        maps=maps,
+        series=series,
         data_cautions=plain_words.data_cautions(publication),
         most_totals=MOST_TOTALS,
         table=table | {"direct": [], "changes": [], "flags": None, "opens": False},
@@ -77,10 +85,16 @@ def write_release_html(
 def _maps(release: Release, number: int, geojson: Any, key: str | None) -> list[figures.Figure]:
     name, layout = release.request.name, release.request.layout
     options = {"geojson": geojson, "key": key, "cv_limits": layout["cv_limits"], "label": name}
-    grey = "Grey areas have no figure" + " that is fit to publish" * layout["suppress"]
+    if (period := one_period(release.fit.data)[1]) is not None:
+        name = f"{name}, {period_name(period)}"
+    grey = "Any grey area has no figure" + " that is fit to publish" * layout["suppress"]
+    # The captions repeat the legends, which are too small to read on a phone.
     words = {
-        "estimate": (name, f"The colour is the estimate. {grey}."),
-        "reliability": (f"{name}: reliability", "How far each estimate can be relied on."),
+        "estimate": (name, f"The estimates run from dark purple (low) to yellow (high). {grey}."),
+        "reliability": (
+            f"{name}: reliability",
+            "Light blue is rated “reliable”, orange “caution” and dark red “unreliable”.",
+        ),
     }
     return [
         figures.draw(
@@ -88,6 +102,19 @@ def _maps(release: Release, number: int, geojson: Any, key: str | None) -> list[
         ).named(f"map-{column}-{number}")
         for column, text in words.items()
     ]
+
+
+def _series(release: Release, number: int) -> list[figures.Figure]:
+    """Draw some areas of a panel, unless that might show a figure that is suppressed."""
+    if release.areas.index.nlevels == 1 or release.areas["estimate"].isna().any():
+        return []
+    name = release.request.name
+    caption = (
+        "Some of the areas, from the most precisely surveyed to the least. The line is the "
+        "estimate, and the band its likely range. The grey points and bars are the survey alone."
+    )
+    drawn = figures.draw(release.fit, "series", (name, caption), label=name)
+    return [drawn.named(f"series-{number}")]
 
 
 def _totals(release: Release) -> list[dict[str, str]]:
@@ -105,7 +132,7 @@ def _areas(release: Release) -> dict[str, Any]:
     for column, name in zip(columns, _COLUMNS.values(), strict=True):
         column["name"] = name
     flags, remarks = areas["reliability"], plain_words.remarks(release)
-    columns.insert(3, sections.text_column("reliability", flags, flags.cat.codes))
+    columns.insert(1, sections.text_column("reliability", flags, flags.cat.codes))
     columns += [sections.text_column("remarks", remarks)] * any(remarks)
     labelled = labels_of(release.fit.data) is not None
     kept = areas.columns[labelled : areas.columns.get_loc("estimate")]
@@ -133,5 +160,6 @@ def _technical(release: Release) -> list[Block]:
     ]
     told = ("Model: ", outlines.describe_method(fit.method) or "Model: ")
     notes = [note for note in release.publication.notes if not note.startswith(told)]
+    notes += [f"Note on the fit: {note}." for note in plain_words.fit_notes(release)]
     blocks += [Heading("Notes on the table"), notes]
     return [*blocks, *sections.diagnostics(alone), *sections.reading(fit.data)]

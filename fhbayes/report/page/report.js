@@ -5,7 +5,8 @@
   const PAGE_ROWS = 50;
   const PRINTED_ROWS = 500;
   const byId = (id) => document.getElementById(id);
-  const { ids, names, direct, methods, flags, changes, shown, opens = true } = JSON.parse(byId("area-data").textContent);
+  const { ids, names, periods, direct, methods, flags, changes, shown, opens = true } =
+    JSON.parse(byId("area-data").textContent);
   const table = byId("area-table");
   const collator = new Intl.Collator("en", { numeric: true });
   const state = { sortBy: null, descending: false, page: 0, all: false, printing: false };
@@ -22,6 +23,7 @@
   function columns() {
     const keys = [{ name: "area", values: ids, decimals: null }];
     if (names) keys.push({ name: "name", values: names, decimals: null });
+    if (periods) keys.push({ name: "period", values: periods, decimals: null });
     const marks = flags?.values.some(Boolean) ? [flags] : [];
     return [...keys, ...marks, ...direct, ...chosenMethod().columns, ...changes];
   }
@@ -40,7 +42,7 @@
   }
 
   const plain = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase();
-  const searched = ids.map((id, row) => plain(names ? `${id} ${names[row]}` : id));
+  const searched = ids.map((id, row) => plain([id, names?.[row], periods?.[row]].filter(Boolean).join(" ")));
   // A spreadsheet drops the zero of 06037, so a whole id matches with or without it.
   const bare = (text) => `${text.replace(/^0+(?=\d)/, "")} `;
 
@@ -129,7 +131,7 @@
     table.tBodies[0].replaceChildren();
     for (const row of page) table.tBodies[0].append(areaRow(row, visible));
     const count = (n) => n.toLocaleString("en");
-    const range = `Areas ${count(start + 1)} to ${count(start + page.length)} of ${count(rows.length)}`;
+    const range = `${periods ? "Rows" : "Areas"} ${count(start + 1)} to ${count(start + page.length)} of ${count(rows.length)}`;
     byId("count").textContent = rows.length ? range : "No area matches";
     const chosen = rows.length < ids.length ? `, chosen from ${count(ids.length)}` : "";
     const extent = element("span", { className: "printed", textContent: `${byId("count").textContent}${chosen}.` });
@@ -155,6 +157,19 @@
   byId("next").onclick = () => update({ page: state.page + 1 });
   for (const controls of document.querySelectorAll(".controls")) controls.hidden = false;
   update({});
+
+  // A closed section would print as a bare heading.
+  addEventListener("beforeprint", () => {
+    const closed = document.querySelectorAll("details:not([open])");
+    closed.forEach((each) => (each.open = true));
+    addEventListener("afterprint", () => closed.forEach((each) => (each.open = false)), { once: true });
+  });
+
+  // A line must not break at the hyphens of an option, which would then be copied wrongly from paper.
+  for (const code of document.querySelectorAll("#again code")) {
+    const parts = code.textContent.split(/(--[a-z][a-z-]*)/);
+    code.replaceChildren(...parts.map((text, j) => (j % 2 ? element("span", {}, text) : text)));
+  }
 
   // A figure is stored once, in its image; its link and its fixed axis borrow the address.
   for (const figure of document.querySelectorAll("figure")) {

@@ -25,7 +25,7 @@ from fhbayes.comparison.sensitivities.pairs import CLEAR_GAIN
 from fhbayes.comparison.sensitivities.verdict import listing, recommended
 from fhbayes.data import Data
 from fhbayes.data.ids import labels_of
-from fhbayes.errors import DataError, Unavailable, area_name
+from fhbayes.errors import DataError, Unavailable, period_name
 from fhbayes.model import sampling_of
 from fhbayes.model.structures import INDEPENDENT, structure_name
 from fhbayes.outline import Block, Heading
@@ -76,9 +76,9 @@ def table_note(analysis: Sensitivity) -> str:
     if not analysis.family_pairs:
         return ""
     return (
-        "The flags and the columns from shift on are the same under every method: they hold the "
-        "largest change from normal effects to another family. Within shift noise and length "
-        "noise, a change may be Monte Carlo noise alone."
+        "The flag, shift, length ratio and overlap are the same under every method: they give the "
+        "largest change from normal effects to another family. A change that is smaller than the "
+        "column shift noise or length noise may be Monte Carlo noise alone."
     )
 
 
@@ -191,7 +191,7 @@ def _analysis(analysis: Sensitivity) -> str:
         text += (
             " Posteriors were compared by leaving out one area at a time (Vehtari, Gelman & Gabry "
             f"2017); a difference below {CLEAR_GAIN:g} in the summed log predictive density was "
-            "taken to show nothing."
+            "counted as no difference."
         )
     return text
 
@@ -226,9 +226,13 @@ def table_data(analysis: Sensitivity) -> dict[str, Any]:
 
 
 def area_keys(data: Data) -> dict[str, Any]:
-    """Return the ids and any names, for the table of areas."""
-    names = labels_of(data)
-    return {"ids": list(map(area_name, data.ids)), "names": None if names is None else list(names)}
+    """Return the ids, and any names and periods, for the table of areas."""
+    ids, names = data.ids, labels_of(data)
+    return {
+        "ids": list(map(str, ids.get_level_values(0))),
+        "names": None if names is None else list(names),
+        "periods": list(map(period_name, ids.get_level_values(1))) if ids.nlevels > 1 else None,
+    }
 
 
 def text_column(name: str, values: Iterable[str], sizes: Any = None) -> dict[str, Any]:

@@ -122,8 +122,9 @@ def plot_map(
     ax.set_aspect(aspect)
     ax.set_axis_off()
     if rated:
+        drawn = table["reliability"].iloc[np.unique(positions[positions >= 0])]
         keys = [
-            Patch(fc=colour, label=f"{word} ({np.sum(table['reliability'] == code):,})")
+            Patch(fc=colour, label=f"{word} ({np.sum(drawn == code):,})")
             for code, (word, colour) in enumerate(zip(RELIABILITY, _RATINGS, strict=False))
         ]
         style.legend(
