@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterable, Mapping
+from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -56,12 +57,12 @@ def read_neighbours(source: Any, ids: pd.Index, reading: Mapping[str, Any] | Non
         edges = _by_id(listed, getattr(source, "weights", None))
     elif isinstance(source, str | os.PathLike) or hasattr(source, "columns"):
         try:
-            edges = _from_table(read_table(source), ids)
+            edges = _from_table(source, ids, {})
         except DataError:
             given = {k: x for k, x in (reading or {}).items() if k in ("decimal", "encoding")}
             if not given:
                 raise
-            edges = _from_table(read_table(source, **given), ids)
+            edges = _from_table(source, ids, given)
     else:
         raise DataError(f"neighbours must be {_FORMS}; got a {type(source).__name__}.")
     return _matrix(edges, ids)
@@ -179,18 +180,39 @@ def _read_gal(path: Path) -> dict[str, list[str]]:
     return listed
 
 
-def _from_table(table: Table, ids: pd.Index) -> _Edges:
+def _from_table(source: Any, ids: pd.Index, options: Mapping[str, Any]) -> _Edges:
     """Read an edge list, or a square table with ids along both sides."""
-    cells, names = table.cells, table.cells.columns
-    if len(names) > 3 and 2 * (_positions(names, ids) >= 0).sum() > max(len(names), len(ids)):
-        rows = cells.index if len(names) == len(cells) else as_text(cells.iloc[:, 0])
-        names = names[len(names) > len(cells) :]
-        if table.from_file and len(names) == cells.shape[1]:
-            raise DataError("A square table of neighbours needs the ids in its first column too.")
-        matrix = np.column_stack([table.numbers(name) for name in names])
-        i, j = np.nonzero(np.nan_to_num(matrix))
-        return _Edges(list(np.asarray(rows)[i]), list(names[j]), matrix[i, j], names)
+    table = read_table(source, **options)
+    names = table.cells.columns
+    # R puts an X before a name that starts with a digit, and calls unnamed columns V1, V2, ...
+    shared = max((_positions(x, ids) >= 0).sum() for x in (names, _without_x(names)))
+    unnamed = list(names[-len(table) :]) == [f"V{j + 1}" for j in range(len(table))]
+    if len(names) > 3 and (unnamed or 2 * shared > max(len(names), len(ids))):
+        if table.account.has_row_names:
+            table = read_table(source, [""], **options)
+        return _from_square(table, ids, unnamed)
+    return _from_pairs(table, ids)
 
+
+def _without_x(names: pd.Index) -> pd.Index:
+    return names.map(lambda name: re.sub(r"^X(?=\d)", "", str(name)))
+
+
+def _from_square(table: Table, ids: pd.Index, unnamed: bool) -> _Edges:
+    cells, names = table.cells, table.cells.columns
+    rows = pd.Index(cells.index if len(names) == len(cells) else as_text(cells.iloc[:, 0]))
+    names = names[len(names) > len(cells) :]
+    if table.from_file and len(names) == cells.shape[1]:
+        raise DataError("A square table of neighbours needs the ids in its first column too.")
+    matrix = np.column_stack([table.numbers(name) for name in names])
+    if unnamed or (_positions(names, ids) < 0).all():
+        names = rows if unnamed else _without_x(names)
+    i, j = np.nonzero(np.nan_to_num(matrix))
+    return _Edges(list(rows[i]), list(names[j]), matrix[i, j], names)
+
+
+def _from_pairs(table: Table, ids: pd.Index) -> _Edges:
+    cells, names = table.cells, table.cells.columns
     weight = next((name for name in names if name_key(name) in ("weight", "weights")), None)
     columns = {j: as_text(cells.iloc[:, j]) for j, name in enumerate(names) if name != weight}
     if len(columns) < 2:
@@ -211,7 +233,25 @@ def _from_table(table: Table, ids: pd.Index) -> _Edges:
     pairs = set(zip(start, end, strict=True))
     if weight is not None and any(a != b and (b, a) in pairs for a, b in pairs):
         return _Edges(start, end, weights[whole], alone)
+    _check_pairs(pairs, ids, weighted=weight is not None)
     return _Edges(start + end, end + start, np.tile(weights[whole], 2), alone)
+
+
+def _check_pairs(pairs: set[tuple[str, str]], ids: pd.Index, *, weighted: bool) -> None:
+    """Refuse two columns of ids that are no list of neighbouring pairs."""
+    named, find = sorted({area for pair in pairs for area in pair}), id_finder(ids)
+    for area in named:
+        if find(area) < 0 and all(find(part) >= 0 for part in re.split(r"[,;] ?|(?<=\d) ", area)):
+            raise DataError(
+                f"The neighbours have several ids in one cell, as in {area[:60]!r}. Give each pair "
+                "of neighbours a row of its own."
+            )
+    listed = (pair in pairs or pair[::-1] in pairs for pair in combinations(named, 2))
+    if not weighted and len(named) > 5 and all(listed):
+        raise DataError(
+            "The neighbours list every pair of areas. Keep only the pairs that are neighbours, or "
+            "give the name 'weight' to a column that is 0 for the others."
+        )
 
 
 def _place_in_edge(column: Any) -> int:
@@ -229,12 +269,14 @@ def _id_columns(columns: Mapping[int, pd.Series], names: pd.Index, ids: pd.Index
         distinct = cells.unique()
         shared = len(set(_positions(distinct, ids)) - {-1})
         # A column that counts the rows is no end of an edge, though it may hold every id.
-        scores[j] = shared * (len(distinct) < len(cells) or not matches(cells, _ROW_NUMBER).all())
+        counts_rows = len(ids) < len(distinct) == len(cells) and matches(cells, _ROW_NUMBER).all()
+        scores[j] = 0 if counts_rows else shared
     first, second, third = sorted(scores, key=lambda j: -scores[j])[:3]
     if 2 * scores[third] >= scores[second]:
         raise DataError(
             f"It is not clear which of the columns {', '.join(map(repr, names[:8]))} hold the "
-            f"ids of the neighbours, such as {str(ids[0])!r}. Keep just those two, and any weight."
+            f"ids of the neighbours, such as {str(ids[0])!r}. Give each pair of neighbours a row, "
+            "with two ids and any weight."
         )
     sides = sorted((first, second))
     for j in columns.keys() - sides:

@@ -83,7 +83,8 @@ def match_areas(features: list[Mapping[str, Any]], ids: pd.Index, key: str | Non
             "they disagree. Name the right one as the key"
             f"{' (feature.id or properties.id)' * own}, or remove the other from the file."
         )
-    if key is None and _COUNTER.fullmatch(best):
+    from_zero = str(values[best][0]) == "0" and matches[best][0] < 0  # As GeoPandas numbers them.
+    if key is None and (_COUNTER.fullmatch(best) or (from_zero and _counts_rows("", values[best]))):
         warn(
             f"Only {best!r} of the GeoJSON has the ids of the data, but it counts the features, so "
             "areas may get the wrong polygons. Name it as the key if it does hold the ids.",

@@ -29,10 +29,12 @@ EDGE_ROWS = 200
 """Titles and footnotes are looked for within this many rows of the top and the bottom."""
 
 _NOTE = re.compile(
-    r"(?:(?:foot)?notes?|(?:data )?sources?|quellen?|fuente|fonte|bron|nota|anmerkung)\b ?[:.]"
+    r"(?:(?:foot)?notes?|(?:data )?sources?|quellen?|fuente|fonte|bron|notas?|anmerkung)\b ?[:.]"
     r"|[#*†‡©¹²³]+\s*[^\W\d].*\s|```|[-_=]{3,}$",
     re.IGNORECASE,
 )
+_CAPTION = re.compile(r"[^\W\d][^:：]{1,40}[:：]|\(?\w{1,2}\) |\(\d+ rows\)|[#*†‡]+$")
+"""The start of a note in any language, such as "Källa:" or "(a)", if no area's row starts so."""
 _TOTAL = re.compile(
     r"(?:(?:grand )?totals?|sum|all areas|gesamt|insgesamt|summe|totaal|totale|totalt):?",
     re.IGNORECASE,
@@ -67,7 +69,7 @@ def find_header(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, tuple[
     """Return the header's position, and a score by which to choose among readings of a file.
 
     The header is the first row with the most of the `wanted` names. Where no row has any, it
-    is the first row that is as full as rows usually are.
+    is the first row that is as full as rows usually are, but for the cell above any row names.
     """
     keys, hits = _keys(wanted), []
     widths = np.array([sum(map(bool, row)) for row in rows])
@@ -78,7 +80,8 @@ def find_header(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, tuple[
         if hits[-1] == len(keys):
             break
     usual = int(np.median(widths[widths > 0]))
-    position = int(np.argmax(hits) if any(hits) else np.argmax(widths >= usual))
+    full = [all(row[1:]) and len(row) >= max(usual, 3) for row in rows]
+    position = int(np.argmax(hits) if any(hits) else np.argmax((widths >= usual) | full))
     return position, (max(hits), min(usual, int(widths[position])))
 
 
@@ -201,7 +204,7 @@ def _header(
     if sample and _is_label_row(sample, numeric, id_column, marks):
         stop, row = top + 2, sample[0]
         words = [row[j] for j in numeric if row[j].strip("-–—:= ")]
-        if words and row[id_column] and id_column not in numeric and "!!" not in "".join(row):
+        if words and row[id_column] and id_column not in numeric and "!!" not in " ".join(row):
             doubt = (
                 f"({row[id_column]!r}, {words[0]!r}, ...) has no numbers, and was left out as a "
                 f"second header row. If it is an area, give missing=[{words[0]!r}] (--missing on "
@@ -324,18 +327,28 @@ def _start_of_notes(
     tail = body.iloc[max(size - EDGE_ROWS, 0) : size]
     rows, lines = _rows(tail), tail.index
     longest = max((len(row[0]) for row in rows if any(row[j] for j in measures)), default=0)
-    end, doubtful = len(rows), False
+    end, doubtful, above_marks = len(rows), False, False
+    captions = [_CAPTION.match(next(filter(None, row))) is not None for row in rows]
+    filled = [any(is_number(row[j]) for j in measures[:30]) for row in rows]
+    captioned = any(a and b for a, b in zip(captions, filled, strict=True))
     for i in range(len(rows) - 1, 0, -1):
         first = next(cell for cell in rows[i] if cell)
         cells = [rows[i][j] for j in measures if rows[i][j]]
         numbers, words = sum(map(is_number, cells)), len(first.split())
         after_gap = lines[i] > lines[i - 1] + 1
-        if _NOTE.match(first) and numbers < max(2, len(measures)):
+        is_caption = captions[i] and not captioned and not numbers
+        if above_marks and not numbers:  # Marks stand in an area's row, or else in their legend.
+            end, doubtful = (i, True) if is_caption and after_gap else (end, doubtful)
+        elif not above_marks and _NOTE.match(first) and numbers < max(2, len(measures)):
             end, doubtful = i, False
-        elif numbers or (cells and all(_is_mark(cell, marks) for cell in cells)):
+        elif numbers:
             break
+        elif cells and all(_is_mark(cell, marks) for cell in cells):
+            above_marks = True
         elif words >= 3 and (after_gap or len(first) > 2 * longest > 0):
             end, doubtful = i, not (after_gap and (words >= 6 or first.endswith(".")))
+        elif is_caption:
+            end, doubtful = i, True
     doubt = None
     if doubtful:
         doubt = (

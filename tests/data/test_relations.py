@@ -46,6 +46,10 @@ FILES = {
     "bare.csv": EDGES.to_csv(index=False, header=False),
     "numbers.csv": EDGES.map(lambda x: x.lstrip("0")).to_csv(index=False, sep=";"),
     "square.csv": pd.DataFrame(W, IDS, IDS).iloc[::-1].to_csv(index_label="id"),
+    "row names.csv": EDGES.to_csv(),
+    "corner.csv": pd.DataFrame(W, IDS, IDS).iloc[::-1].to_csv(),
+    "prefixed.csv": pd.DataFrame(W, IDS, IDS).add_prefix("X").iloc[::-1].to_csv(),
+    "unnamed.csv": pd.DataFrame(W, IDS, range(1, 7)).add_prefix("V").to_csv(),
     "map.gal": gal(),
     "map.geojson": outlines(),
 }
@@ -88,6 +92,9 @@ def test_ids_that_do_not_match_are_named():
         (EDGES.assign(weight=-1), "'01' and '02' have the weight -1"),
         (0 * W, "No two areas"),
         (3, "must be an edge list"),
+        (pd.DataFrame(W > 0, IDS, IDS).stack().reset_index(), "list every pair"),
+        (pd.DataFrame({"id": IDS, "all": map(",".join, LISTED.values())}), "several ids in one"),
+        (pd.DataFrame([[int(x) for x in np.roll(IDS, k)[:3]] for k in range(6)]), "not clear"),
     ],
 )
 def test_faulty_neighbours_are_refused(neighbours, message):

@@ -132,6 +132,11 @@ def test_a_counter_of_rows_does_not_win_as_the_key():
         del feature["properties"]["name"]
     with pytest.warns(fb.DataWarning, match="counts the features"):
         draw(fit, geojson)
+    for k, feature in enumerate(geojson["features"]):
+        feature.update(id=str(k), properties={})
+    with pytest.warns(fb.DataWarning) as caught:
+        draw(fit, geojson)
+    assert "counts the features" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("ends", [(-5, 5), (170, 180)], ids=["Greenwich", "the whole country"])
