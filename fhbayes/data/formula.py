@@ -61,7 +61,7 @@ _USAGE = "Write it as 'y ~ x + C(region)', with backticks around a name that has
 _FROM_R = {
     r"\b(?:factor|ordered|as\.factor)\(": " Write C(column) for a factor.",
     r"\brelevel\(": " Write C(column, contr.treatment('level')) for another baseline.",
-    r"\([^)]*\^": " Write x**2 for a power.",
+    r"\([^)]*\^": " Write x**z for a power.",
     r"\boffset\(": " There are no offsets: for counts, give rates with sampling='poisson' and n.",
     r"\b(?:s|ns|te|rcs)\(": " Write cr(x, df=4) for a natural spline.",
     r"\bcbind\(": " For successes out of trials, give their share with sampling='binomial' and n.",
@@ -84,7 +84,7 @@ _RANDOM_TERM = re.compile(r"\(\s*([^()|]*?)\s*\|\|?\s*([^()|]*?)\s*\)")
 
 
 def _from_r(formula: str, own_factor: bool) -> str:
-    """Rewrite R's conversions, such as as.factor(x), and its logical settings."""
+    """Rewrite R's conversions, such as as.factor(x), its powers and its logical settings."""
     factor = r"as\.factor|as\.character" + ("" if own_factor else "|factor")
     calls = rf"(?<![\w.])(?:({factor})|as\.numeric|as\.double){_ARGUMENT}"
 
@@ -98,6 +98,8 @@ def _from_r(formula: str, own_factor: bool) -> str:
     formula = re.sub(
         rf"{_QUOTED}|{twice}", lambda x: f"as.numeric({x[1]})" if x[1] else x[0], formula
     )
+    power = r"\^(?=[\s(]*-?\.?\d)"  # Between two columns, ^ may be Python's "exclusive or".
+    formula = re.sub(rf"{_QUOTED}|{power}", lambda x: "**" if x[0] == "^" else x[0], formula)
     setting = r"\b(raw|center|scale)\s*=\s*(TRUE|FALSE|T|F)\b"
     return re.sub(rf"{_QUOTED}|{calls}|{setting}", rewritten, formula)
 

@@ -159,10 +159,17 @@ def test_a_category_that_the_levels_leave_out_is_refused():
         area_data(formula="y ~ C(region, levels=['West', 'Süd'])")
 
 
+def test_a_power_may_be_written_as_in_r():
+    fb.check_formula(formula := "y ~ I(1 - 2 * x^2) + log(x ^ -0.5)")
+    x = area_data().X[:, 1]
+    expected = np.column_stack([1 - 2 * x * x, -np.log(x) / 2])
+    np.testing.assert_allclose(area_data(formula=formula).X[:, 1:], expected)
+
+
 @pytest.mark.parametrize("check", [fb.check_formula, lambda text: area_data(formula=text)])
-def test_a_power_in_the_manner_of_r_gets_a_hint(check):
-    with pytest.raises(fb.DataError, match=r"Write x\*\*2"):
-        check("y ~ I(x^2)")
+def test_a_column_as_a_power_in_the_manner_of_r_gets_a_hint(check):
+    with pytest.raises(fb.DataError, match=r"Write x\*\*z"):
+        check("y ~ I(x^n)")
 
 
 @pytest.mark.parametrize("check", [fb.check_formula, lambda text: area_data(formula=text)])
