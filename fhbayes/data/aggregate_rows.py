@@ -54,6 +54,7 @@ def warn_of_aggregates(table: Table, y: Array, D: Array) -> None:
     found |= _named(table, rows, D)
     found |= _by_level(table, rows)
     found |= _by_place(y, D, found) | _most_precise(table, rows, ids, y, D)
+    found[~found] = _by_blocks(y[~found], D[~found]) | _by_look(ids[~found], y[~found], D[~found])
     if found.any():
         marked = np.isin(np.arange(len(table)), rows[found])
         warn(
@@ -174,6 +175,55 @@ def _most_precise(table: Table, rows: Array, ids: pd.Series, y: Array, D: Array)
 
 def _is_near(y: float, parts: Array) -> bool:
     return bool(abs(y - parts.mean()) < 0.75 * parts.std())
+
+
+def _is_mean(value: float, parts: Array, D: Array, within: float = 0.1) -> bool:
+    """Tell whether `value` lies about between the plain mean of `parts` and that by precision."""
+    given = D > 0
+    means = parts.mean(), np.average(parts[given], weights=1 / D[given])
+    return bool(min(means) - within * parts.std() < value < max(means) + within * parts.std())
+
+
+def _by_blocks(y: Array, D: Array) -> Array:
+    """Mark the most precise rows, if each stands above, or each below, the rows that it sums up."""
+    found, best = list[int](), 0.0
+    for rows in (np.arange(len(y)), np.arange(len(y))[::-1]):
+        ranked = np.argsort(D[rows], kind="stable")[: min(len(y) // 4, 60)]
+        for count in range(len(ranked), 2, -1):
+            if (heads := np.sort(ranked[:count]))[0] > 0:
+                break
+            blocks = {
+                int(head): parts
+                for head, parts in ((x[0], x[1:]) for x in np.split(rows, heads[1:]))
+                if _sums_up(y[head], D[head], y[parts], D[parts], 2.5)
+                and _is_mean(y[head], y[parts], D[parts], 0.25)
+            }
+            covered = sum(len(parts) + 1 for parts in blocks.values()) / len(y)
+            if len(blocks) >= max(3, 0.7 * count) and covered >= 0.8:
+                # In the right division, all sums are alike in precision relative to their parts.
+                ratios = [np.sum(D[i] / D[x][D[x] > 0]) for i, x in blocks.items()]
+                if (score := covered * min(ratios) / max(*ratios, 1e-300)) > best:
+                    found, best = list(blocks), score
+    return np.isin(np.arange(len(y)), found)
+
+
+def _by_look(ids: pd.Series, y: Array, D: Array) -> Array:
+    """Mark a few ids of another look, if they are as precise as all others and have their mean.
+
+    Regions are set in capitals, or their parts are indented with dots, or their codes start alike.
+    """
+    looks = [matches(ids, r"\P{Ll}*"), matches(ids, r"\pL.*")]
+    if matches(ids, r"[A-Z]\d{3,}").all():
+        starts = ids.str[:3]
+        looks += [(starts == start).to_numpy(bool) for start in starts.unique()[:20]]
+    for few in looks:
+        if 2 <= few.sum() <= len(y) / 4 and (D[few] > 0).all():
+            precision, parts = np.sum(1 / D[few]), (y[~few], D[~few])
+            mean = np.sum(y[few] / D[few]) / precision
+            precise = np.mean(D[few] < np.quantile(D[~few], 0.1)) > 0.75
+            if precise and _sums_up(mean, 1 / precision, *parts, 2.5) and _is_mean(mean, *parts):
+                return few
+    return np.zeros(len(y), dtype=bool)
 
 
 def _by_place(y: Array, D: Array, known: Array) -> Array:

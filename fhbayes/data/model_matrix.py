@@ -34,7 +34,14 @@ from fhbayes.data.spelling import plain_spelling
 from fhbayes.errors import DataError, DataWarning, warn
 from fhbayes.limits import check_model_size
 from fhbayes.reading import Table
-from fhbayes.reading.cells import MISSING_LABELS, Numerals, as_text, holds_amounts, resemble_amounts
+from fhbayes.reading.cells import (
+    MISSING_LABELS,
+    Numerals,
+    as_text,
+    holds_amounts,
+    matches,
+    resemble_amounts,
+)
 from fhbayes.reading.codes import is_no_answer
 from fhbayes.reading.table import whole_if_possible
 
@@ -81,7 +88,7 @@ def _doubt_categories(column: str, values: pd.Series, *, may_be_dates: bool = Fa
     levels = pd.Series(values.cat.categories)
     if may_be_dates and re.match(r"\d{4}-\d\d-\d\d\b", str(levels.iloc[0])):
         what, remedy = "dates", "For a trend, add a column of numbers, such as the year."
-    elif len(levels) > 3 and resemble_amounts(levels):
+    elif len(levels) > 3 and (resemble_amounts(levels) or _are_mostly_single(values)):
         what = f"text such as {str(levels.iloc[0])[:40]!r} and {str(levels.iloc[-1])[:40]!r}"
         remedy = "For a slope, leave nothing but numbers in it."
     else:
@@ -91,6 +98,12 @@ def _doubt_categories(column: str, values: pd.Series, *, may_be_dates: bool = Fa
         f"C({quoted(column)}) if that is meant. {remedy}",
         DataWarning,
     )
+
+
+def _are_mostly_single(values: pd.Series) -> bool:
+    """Tell whether categories start with numbers, and are too many to be groups of the rows."""
+    levels = as_text(pd.Series(values.cat.categories))
+    return len(levels) > max(8, len(values) / 2) and bool(matches(levels, r"\D{0,4}\d.*").all())
 
 
 def _doubt_slope(table: Table, column: str, values: Array) -> None:

@@ -17,16 +17,18 @@ from fhbayes.reading.cells import as_text, name_key
 _UNLIKELY = 1e-4
 _NAMES = {
     "cv_percent": r"c v|cv(?:s|dir\w*|pct)?|rses?|prse|coef\w* (?:of |de )?var\w*|variationskoef\w+"
-    r"|rel(?:ative)? (?:se|std|standard|error)",
+    r"|rel(?:ative)? (?:se|std|standard|error)|rrmse|err\w+ relati\w+",
     "variance": r"var|variances?|varian[zc]a?|vardir|vi|mse",
     "se": r"s ?e|sd|sei|sem|std|stderr|ste|rmse|(?:std|st|standard) ?(?:err|error|dev|deviation)s?"
-    r"|standardfehler|erreur type|error est[aá]ndar|erro padr[aã]o",
-    "moe": r"[a-z]*moes?|mo e|conf int|margins?|marge[nm]?|half ?width|plus ?minus|^me$"
+    r"|standardfehler|erreur type|error est[aá]ndar|erro padr[aã]o|standaardfout|medelfel"
+    r"|errore standard",
+    "moe": r"[a-z]*moes?|mo e|conf int|margins?|marge[nm]?|felmarginal|half ?width|plus ?minus|^me$"
     r"|^mp? [a-z]{3,}.*|[bcs] ?\d{4,5}[a-i]?(?: c ?\d\d)? \d{3} ?m|dp ?\d\d \d{4} ?p?m",
     "lower": r"[lu](?:cl|ci|cb)|ci (?:l|u|lo|hi|lb|ub|low|upp|high|lower|upper)"
     r"|(?:lower|upper|upp)$|^(?:lb|ub|ll|ul|lo|hi|low|high)$|^(?:[lu][bl]?|lo|hi|low|high) 9[059]"
     r"|(?:low|high|lower|upper)(?: \w+){0,3} (?:limits?|bounds?|ci|cl|confidence)"
-    r"|(?:lower|upper) 9[059]|(?:conf|confidence|ci)(?: \w+){0,3} (?:low|high|lower|upper|limits?)",
+    r"|(?:lower|upper) 9[059]|(?:conf|confidence|ci)(?: \w+){0,3} (?:low|high|lower|upper|limits?)"
+    r"|(?:l[ií]mite?|borne) (?:inf|sup)\w*|(?:unter|ober|onder|boven)gren\w+",
 }
 """The words in a column's name that say which kind of error it holds."""
 _PLURALS = {
@@ -252,6 +254,11 @@ def _evidence_of_sizes(survey: Survey, kind: str) -> str | None:
     x, z, df = x - x.mean(), z - z.mean(), used.sum() - 2
     slope = x @ z / (x @ x)
     se = max(np.sqrt(np.sum((z - slope * x) ** 2) / df / (x @ x)), 1e-9)
+    shares = survey.direct[used]
+    if kind == "variance" and ((shares > 0) & (shares < 1)).all():
+        design_effects = survey.variance[used] ** 2 * survey.n[used] / (shares * (1 - shares))
+        if np.median(design_effects) < 1e-3:  # No shares have standard errors as small as these.
+            return None
     mistaken = -0.5 if kind == "variance" else -2.0
     # Design effects bend the slope, so it must lie close to the mistaken one, and be precise.
     near = abs(slope / mistaken - 1) + 2 * se / -mistaken < 0.3

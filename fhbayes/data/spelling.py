@@ -14,8 +14,8 @@ import pandas as pd
 from fhbayes.arrays import Array
 from fhbayes.errors import DataError, DataWarning, warn
 from fhbayes.reading import Table
-from fhbayes.reading.cells import as_text
-from fhbayes.reading.codes import is_no_answer
+from fhbayes.reading.cells import MISSING_LABELS, as_text
+from fhbayes.reading.codes import is_no_answer, suspect_codes
 
 _MARKUP = re.compile(r"</?[a-z]+/?>|&nbsp;|\*\*|\x1b\[[\d;]*m")
 _MOST_NAMES = 20_000
@@ -36,17 +36,19 @@ def check_spelling(table: Table) -> None:
     ids = table.ids.get_level_values(0)
     if table.key is None:
         return
-    if vague := [x for x in table.labels_of(table.key).values() if is_no_answer(x)]:
+    codes, distinct = ids.factorize()
+    if len(distinct) > _MOST_NAMES:
+        return
+    merged, names = as_text(pd.Series(distinct)).factorize()
+    labels = [x for x in table.labels_of(table.key).values() if _names_no_area(x)]
+    if vague := labels or _for_no_area(names):
         warn(
-            f"Column {table.key!r} has the label {vague[0]!r}, which counts as an area. If it is "
-            "none, delete those rows, or keep the others with where (--where on a command).",
+            f"Column {table.key!r} has the {'label' if labels else 'id'} {vague[0]!r}, which "
+            "counts as an area. If it means that the area is not known, delete those rows, or keep "
+            "the others with where (--where on a command).",
             DataWarning,
         )
     if ids.dtype.kind in "iuf":
-        return
-    codes, distinct = ids.factorize()
-    merged, names = as_text(pd.Series(distinct)).factorize()
-    if len(names) > _MOST_NAMES:
         return
     codes = merged[codes]
     counts = np.bincount(codes)
@@ -71,6 +73,29 @@ def check_spelling(table: Table) -> None:
         return
 
 
+def _names_no_area(name: str) -> bool:
+    # Skipton, Na Hang and DK-01 are places.
+    return is_no_answer(
+        re.sub(r"(?i)\w+skip|skip\w+|\b(?:na|niu|dk)\W+(?=\w)|\W(?:na|niu)$", "x", name)
+    )
+
+
+def _for_no_area(names: pd.Index) -> list[str]:
+    """List the ids, such as "NA", "Unknown" or -9, that may stand for a missing one."""
+    numbers = pd.to_numeric(names.astype(object), errors="coerce").to_numpy(float)
+    if not np.isnan(numbers).any():
+        lowest = numbers == numbers.min() if (numbers < 0).sum() == 1 else False
+        return list(names[lowest | np.isin(numbers, suspect_codes(numbers))])
+    # Among codes of two letters, NA is Namibia or Naples.
+    lettered = Counter(len(name) for name in names if name.isalpha() and name.isupper())
+    return [
+        name
+        for name in names
+        if (name in (".", "?", "-", *MISSING_LABELS) or _names_no_area(name))
+        and not (len(name) == 2 and lettered[2] > 2)
+    ]
+
+
 def _alike(names: pd.Index, counts: Array, usual_count: int) -> Iterator[tuple[int, int]]:
     """Yield the positions of pairs of names that may be one, the surest first."""
     bare, seen = list(map(_bare, names)), dict[str, int]()
@@ -85,6 +110,18 @@ def _alike(names: pd.Index, counts: Array, usual_count: int) -> Iterator[tuple[i
         yield from ((j, rare[x]) for x in _shortened(bare[j], closely) if rare.get(x, j) != j)
     if not closely and len(bare) > 5:
         yield from _out_of_pattern(names, bare, counts)
+        yield from _far_rarer(bare, counts)
+
+
+def _far_rarer(bare: list[str], counts: Array) -> Iterator[tuple[int, int]]:
+    """Pair a name that has far fewer records than nearly all areas with one that resembles it."""
+    for odd in np.flatnonzero(8 * counts <= np.sort(counts)[2]).tolist():
+        words = [" ".join(sorted(name.split())) for name in bare]
+        for names in (bare, words) if not re.search(r"\d|\b\w\b", bare[odd]) else ():
+            others = {name: j for j, name in enumerate(names) if j != odd}
+            yield from (
+                (others[x], odd) for x in difflib.get_close_matches(names[odd], others, 1, 0.73)
+            )
 
 
 def _out_of_pattern(names: pd.Index, bare: list[str], counts: Array) -> Iterator[tuple[int, int]]:
@@ -106,8 +143,8 @@ def _out_of_pattern(names: pd.Index, bare: list[str], counts: Array) -> Iterator
 
 
 def _bare(name: str) -> str:
-    if number := re.fullmatch(r"0*(\d+?)(?:\.0+)?", name):
-        return number[1]
+    if number := re.fullmatch(r"(-?)0*(\d+?)(?:\.0+)?", name):
+        return number[1] + number[2]
     letters = unicodedata.normalize("NFKD", plain_spelling(name))
     letters = re.sub(r"[\u0300-\u036f'’]", "", letters)
     return " ".join(re.sub(r"(?<!\d)[-‐–—_.,;?*†]|[-‐–—_.,;?*†](?!\d)", " ", letters).split())

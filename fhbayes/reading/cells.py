@@ -25,9 +25,11 @@ _MISSING_NUMBERS = (
 # Signs that some offices print for a small value, such as "#", "(Z)" and "<5", are not among these.
 _WITHHELD = (
     r"\*{1,4}|[†‡§¶]+|[/•·^]|[-–—]{3}|\.{4}|\.\.[cs]|[:.] ?[a-z]{1,2}|[cfsux]|n[./]? ?[acdpr]\.?"
-    r"|dsu?|k\. ?a\.|\[(?:[cuwxz]|n/?a)\]|\((?:[bcdns*]|n[/]?[ar])\)"
+    r"|dsu?|dn[ac]|lne|nsd|k\. ?a\.|s\. ?o\.|n\.y\.a\.|s/d|sin datos|geheim|secret|: ?@[a-z]"
+    r"|(?:n/?a|[-–—])[*†]+|\[(?:[cuwxz]|n/?a)\]|\((?:[bcdns*]|n[/]?[ar])\)"
     r"|[(\[]?(?:(?:data|estimates?|values?) )?"
     r"(?:supp(?:ressed)?|withheld|confidential|censored|redacted|masked|missing|unavailable|unreliable"
+    r"|unstable|suppressed (?:for|due to|because) [a-z ]{1,60}"
     r"|no (?:data|estimate|value)(?: available)?|insufficient (?:data|sample(?: size)?)"
     r"|too few(?: cases)?|too unreliable(?: to be published)?|sample too small"
     r"|not (?:available|applicable|reported|reportable|published|shown|collected|calculated"
@@ -287,6 +289,10 @@ def _are_amounts(numerals: pd.Series) -> bool:
 def resemble_amounts(levels: pd.Series) -> bool:
     """Tell whether categories may be amounts: marred, after a currency or before a letter."""
     text = as_text(levels)
+    # Many decimal numbers, each within the same words.
+    around = replaced(text, r"^(\D*)\d+[.,]\d+", r"\1#")
+    if around.value_counts().max() > max(5, len(text) / 2):
+        return True
     prefixed = matches(text, rf"(?:{_PREFIX}) ?[-−]?\d[\d.,' ]*\"?")
     if 2 * prefixed.sum() > len(text):
         return _are_amounts(replaced(text[prefixed], r"^[^\d]*|\"", ""))
@@ -298,12 +304,13 @@ def resemble_amounts(levels: pd.Series) -> bool:
     words = numerals.unreadable | numerals.missing
     if not 0 < 2 * words.sum() < len(text):
         return False
-    return bool(numerals.missing.any()) or _are_amounts(text[~words])
+    fractions = matches(text[~words], r".*\d[.,]\d.*").all()
+    return bool(numerals.missing.any() or fractions) or _are_amounts(text[~words])
 
 
 _PAIRED = r"(?:[-−]?\d[\d.,]*\d|[-−]?\d)(?: ?%)?"
 _PAIRS = {
-    "limits": rf"^[(\[]? ?({_PAIRED})(?: ?(?:[-–—;]|to) ?|, ?| )({_PAIRED}) ?[)\]]?[*†‡]*$",
+    "limits": rf"^[(\[]? ?({_PAIRED})(?: ?(?:[-–—;~à]|to|bis) ?|, ?| )({_PAIRED}) ?[)\]]?[*†‡]*$",
     "error": rf"^({_PAIRED}[*†‡]*) ?(?:[(\[]|±|\+/-) ?±?({_PAIRED})[)\]]?[*†‡]*$",
     "interval": rf"^({_PAIRED}[*†‡]*) ?([(\[] ?[-−]?\d[^()]*[)\]])[*†‡]*$",
 }
@@ -327,8 +334,8 @@ def split_pairs(cells: pd.Series, kind: str) -> tuple[pd.Series, pd.Series] | No
 
 def without_brackets(cells: pd.Series) -> pd.Series:
     """Take the brackets off errors and limits. Around other numbers they may mean a minus."""
-    if cells.dtype.kind in "biuf" or not matches(text := as_text(cells), r".*[(\[)\]].*").any():
+    if cells.dtype.kind in "biuf" or not matches(text := as_text(cells), r".*[(\[)\]（].*").any():
         return cells
-    inner = r"^[(\[]? ?((?:±|\+/-|[-−$€£])? ?\d[\d.,' ]*%?)[,;]? ?[)\]]?( ?[*†‡]*)$"
+    inner = r"^[(\[（]? ?((?:±|\+/-|[-−$€£])? ?\d[\d.,' ]*%?)[,;]? ?[)\]）]?( ?[*†‡]*)$"
     bare = replaced(text, inner, r"\1\2")
     return cells.astype(object).mask((bare != text).to_numpy(bool), bare)

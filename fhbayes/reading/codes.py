@@ -12,7 +12,9 @@ from fhbayes.reading.cells import CENSUS_CONTROLLED, CENSUS_UNAVAILABLE
 
 _CENSUS = np.array([CENSUS_CONTROLLED, *CENSUS_UNAVAILABLE], dtype=float)
 _LONG_CODE = re.compile(r"9{2,}\d?(?:\.9+)?|6{3,}|7{3,}|8{3,}")
-_NEGATIVE_CODE = re.compile(rf"[1-9]|66|77|88|9\d|9\.9+|{_LONG_CODE.pattern}")
+_NEGATIVE_CODE = re.compile(
+    rf"[1-9]|66|77|88|9\d|9\.9+|(\d)\1{{2,}}(?:\.\1+)?|{_LONG_CODE.pattern}"
+)
 _SCALE_CODES = (7, 8, 9, 77, 88, 97, 98, 99, 999)
 _NO_ANSWER = re.compile(
     r"refus|declin|prefer not|(?:do|does|did)(?: not|n.?t) (?:know|answer|apply|remember)|unknown"
@@ -21,7 +23,8 @@ _NO_ANSWER = re.compile(
     r"|non.?response|missing|can.?t (?:say|remember)|out of (?:scope|universe)"
     r"|inapplicable|suppress|withheld|skip|\b(?:dk|n\.?/?a|n\.?i\.?u|iap)\b"
     r"|verweiger|keine angabe|weiß nicht|weiss nicht|trifft nicht zu|ne sait pas|sans objet"
-    r"|non.r[ée]ponse|no (?:sabe|contesta|responde|aplica)|não (?:sabe|respondeu)|ignorado"
+    r"|non.r[ée]ponse|no (?:sabe|contesta|responde|aplica)|sin (?:respuesta|dato)"
+    r"|não (?:sabe|respondeu)|ignorado"
     r"|weet niet|onbekend|non (?:sa|risponde)\b",
     re.IGNORECASE,
 )
@@ -43,19 +46,20 @@ def is_no_answer(label: str) -> bool:
 
 
 def labelled_apart(values: Array, labels: Mapping[float, str]) -> list[float]:
-    """List the labelled codes that lie apart from the unlabelled amounts.
+    """List the labelled codes among amounts that may be no amounts themselves.
 
-    A zero, a step beyond the amounts, as at the end of a scale, and a code that its label repeats,
-    as "90 or older" does, are amounts themselves. `suspect_codes` finds the rest.
+    A zero is an amount, and so is a code that its label repeats, as "90 or older" does. So are the
+    points of a scale, whose lowest one has a label too. `suspect_codes` finds the rest.
     """
     amounts = values[~np.isin(values, list(labels)) & ~np.isnan(values)]
     if len(np.unique(amounts)) <= len(labels):  # These are categories, of which some lack a label.
         return []
     low, high, known = amounts.min(), amounts.max(), suspect_codes(values)
+    is_scale = np.nanmin(values) in labels and high - low <= 100
     return [
         code
         for code, label in labels.items()
-        if (code < 0 <= low or not low - 1 <= code <= high + 1)
+        if (code < 0 <= low or not (is_scale and low - 1 <= code <= high + 1))
         and code not in (0, *known)
         and f"{code:.12g}" not in re.findall(r"-?\d+(?:\.\d+)?", label.replace(",", ""))
     ]
@@ -90,7 +94,8 @@ def suspect_codes(values: Array) -> list[float]:
         if is_scale and scale[0] in (0, 1) and 2 * far.sum() < len(values):
             return np.unique(values[far]).tolist()
     if high >= 99 and _is_code(high, _LONG_CODE):
-        far = values > high / 3
+        # The more values there are, the less likely is a wide gap below the highest.
+        far = values > high / (2 if (values < high / 2).sum() >= 20 else 3)
         codes = np.unique(values[far])
         alike = len(codes) <= 4 and all(_is_code(code, _LONG_CODE) for code in codes)
         if alike and len(np.unique(values[~far])) >= 5:

@@ -29,7 +29,7 @@ _MARKS = (
 )
 # Read as Windows-1252, other code pages give long runs of accents, or signs inside words.
 _NOT_WESTERN = re.compile(
-    r"[^\x00-\x7f\xa0]{4}|\ufffd|[^\W\d][ƒ†‡ˆ‰‹›•˜™¡-¬®-³µ¶¸¹¼-¿÷×‚„][^\W\d]"
+    r"[^\x00-\x7f\xa0]{4}|\ufffd|[^\W\d][ƒ†‡ˆ‰‹›•˜™Ÿ¡-¬®-³µ¶¸¹¼-¿÷×‚„][^\W\d]"
     r"|[ƒˆ˜£¥³¹¿][^\x00-\x7f\xa0]"
 )
 _ENCODING_REMEDY = (

@@ -11,7 +11,7 @@ import pandas as pd
 
 from fhbayes.arrays import Array
 from fhbayes.errors import DataError
-from fhbayes.reading.cells import as_text, name_key
+from fhbayes.reading.cells import as_text, name_key, replaced
 from fhbayes.reading.table import Table
 
 Cell: TypeAlias = str | float
@@ -196,6 +196,31 @@ def keep_rows(table: Table, where: Mapping[str, Sequence[str]]) -> Table:
                 )
             kept |= found
         why = f"{column} is not {' or '.join(texts)}"
-        account = table.account.without(table.cells.index[~kept].tolist(), why)
+        doubt = _doubt_of_rest(table, column, texts, kept)
+        account = table.account.without(table.cells.index[~kept].tolist(), why, doubt)
         table = replace(table, cells=table.cells[kept], account=account)
     return table
+
+
+def _doubt_of_rest(table: Table, column: str, texts: Sequence[str], kept: Array) -> str | None:
+    """Name the first row that `where` leaves out although it may be meant.
+
+    Its cell has a wanted value in another spelling or with a footnote's mark. Or else it is empty
+    below a wanted value, as merged cells leave it, and its area is among none of the kept rows.
+    """
+    codes, distinct = as_text(table.raw(column)).factorize()
+    bare = replaced(pd.Series(distinct), r" ?(?:[*†‡]+|[(\[][a-z][)\]])$", "").str.casefold()
+    wanted = [text.casefold() for text in texts if len(text) > 1]
+    odd = bare.isin(wanted).to_numpy(bool)[codes] & ~kept
+    remedy = "If such rows are meant, list that value in where too."
+    if not odd.any() and table.key is not None and "" in distinct:
+        empty, ids = codes == distinct.get_loc(""), as_text(table.raw(table.key))
+        above = np.maximum.accumulate(np.where(empty, 0, np.arange(len(table))))
+        odd = empty & kept[above] & ~ids.isin([*ids[kept].unique(), ""]).to_numpy(bool)
+        remedy = "If an empty cell repeats the value above it, fill in that column."
+    if not odd.any():
+        return None
+    return (
+        f"where left out {odd.sum():,} row(s) whose cell in column {column!r} is "
+        f"{distinct[codes[odd][0]]!r} or the like, first row {table.cells.index[odd][0]}. {remedy}"
+    )

@@ -64,9 +64,11 @@ _UNSUPPORTED = {
     rb"%PDF": "a PDF",
     rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar": "an archive other than zip, which must be unpacked first",
     rb"(?i)(?:\xef\xbb\xbf)?\s*<(?:!doctype|html|\?xml|table)": "a web page or XML",
+    rb'(?:\xef\xbb\xbf)?\s*\[?\s*\{\s*"[^"]*"\s*:': "JSON",
 }
 _NO_TABLES = re.compile(
-    r"(?:^|/)(?:__MACOSX/|\.|read.?me[^/]*\.(?:txt|md)$)|(?:/|\.(?:pdf|html?|docx?|png|jpe?g))$",
+    r"(?:^|/)(?:__MACOSX/|\.|read.?me[^/]*\.(?:txt|md)$)"
+    r"|(?:/|\.(?:pdf|html?|docx?|png|jpe?g|do|dct|sps|sas|r|frq|frw|map))$",
     re.I,
 )
 _DEEPEST = 3

@@ -387,7 +387,9 @@ class Table:
                 f"Correct it. If it means that there is no value, give missing=[{cell!r}] "
                 "(--missing on a command)."
             )
-            if is_number(cell) and re.search(r"\d \d|[¹²³⁰-⁹]", cell):
+            if name_key(cell) == name_key(column):
+                remedy = "That row repeats the header. Delete it, and any second table below it."
+            elif is_number(cell) and re.search(r"\d \d|[¹²³⁰-⁹]", cell):
                 remedy = "If its last digit marks a footnote, delete that digit."
             elif is_number(cell):
                 fault = "is not a number in the unit of the others"

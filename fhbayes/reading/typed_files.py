@@ -139,10 +139,12 @@ def _r_frame(frame: Any, reader: Any, request: Request, kind: str) -> Table:
             continue
         about = {key: reader.convert(each) for key, each in _pairs(column.attributes, reader)}
         columns.append(_r_column(reader.convert(column), about).rename(str(name)))
-        if "labels" in about and columns[-1].dtype.kind in "iuf":
-            named = dict(_pairs(column.attributes, reader))["labels"]
+        key = "labels" if "labels" in about else "value.labels"  # Of haven, and of foreign.
+        if key in about and columns[-1].dtype.kind in "iuf":
+            named = dict(_pairs(column.attributes, reader))[key]
             texts = map(str, _attribute(named, "names", reader, ()))
-            labels[str(name)] = dict(zip(np.ravel(named.value).tolist(), texts, strict=True))
+            codes = pd.to_numeric(np.ravel(reader.convert(named)), errors="coerce")
+            labels[str(name)] = dict(zip(codes.tolist(), texts, strict=True))
     table = pd.concat(columns, axis=1)
     row_names = _attribute(frame, "row.names", reader)
     named = not np.ma.is_masked(row_names)
@@ -161,6 +163,8 @@ def _r_column(values: Any, about: Mapping[str, Any]) -> pd.Series:
         whole = np.asarray(values, dtype=float).view(np.int64)
         return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
     cells = pd.Series(values.astype(float) if np.ma.is_masked(values) else values.data)
+    if cells.dtype.kind == "f":  # NumPy would warn of each sum with one of haven's tagged NAs.
+        cells = cells.mask(cells.isna())
     if "factor" in classes:
         levels = pd.Series(list(about["levels"]), dtype=object)
         named = pd.Categorical(levels, levels.dropna().unique(), "ordered" in classes)

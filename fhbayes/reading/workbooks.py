@@ -95,10 +95,13 @@ def read_xls(content: bytes, request: Request) -> Sheet:
     import xlrd
 
     book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
+    by_xlwt = b"\x5c\0\x70\0None " in content[:4096]  # It stores empty text for any formula.
 
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
+        if cell.ctype == xlrd.XL_CELL_TEXT and not cell.value and by_xlwt:
+            return Uncalculated("=...")
         if cell.ctype == xlrd.XL_CELL_DATE:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
         if cell.ctype == xlrd.XL_CELL_NUMBER:

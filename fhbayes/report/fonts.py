@@ -58,7 +58,7 @@ def add_fonts(drawing: Artist) -> None:
 def _ask_for_font(letters: list[str]) -> None:
     scripts = (unicodedata.name(x, "SYMBOLS").replace("-", " ").split()[0] for x in letters)
     needed = dict.fromkeys("CJK" if name in _EAST_ASIAN else name.title() for name in scripts)
-    fonts = ", ".join(f"Noto Sans {name}" for name in list(needed)[:4])
+    fonts = ", ".join(f"Noto Sans {name}" for name in list(needed)[:10])
     warn(
         f"No installed font has {', '.join(map(repr, letters[:3]))}, so the plot shows boxes for "
         f"such letters. Install one that does, such as {fonts}, and start Python again."

@@ -173,6 +173,27 @@ def test_an_old_workbook_shows_its_errors_and_leading_zeros(tmp_path):
         area_data(path)
 
 
+def test_a_formula_without_a_result_in_an_old_workbook_is_refused(tmp_path):
+    formula = pytest.importorskip("xlwt").Formula("4*3")
+    write_xls(path := tmp_path / "d.xls", edit=lambda sheet: sheet.write(3, 1, formula))
+    with pytest.raises(fb.DataError, match=r"never calculated.*'01005'"):
+        area_data(path)
+
+
+def test_programs_and_codebooks_in_a_zip_are_no_tables(tmp_path):
+    text = TABLE.to_csv(index=False)
+    zipped(path := tmp_path / "d.zip", {"KE.CSV": text, "KE.FRQ": text, "KE.DO": text})
+    assert_same_data(area_data(path), area_data())
+
+
+def test_a_tagged_missing_value_of_r_is_a_plain_one(tmp_path):
+    y = TABLE["y"].to_numpy().copy()
+    y[3:4].view(np.uint64)[:] = 0x7FF00061000007A2  # haven's tagged_na("a")
+    rdata.write_rds(path := tmp_path / "d.rds", TABLE.assign(y=y))
+    with np.errstate(invalid="raise"):
+        assert np.isnan(2 * read_table(path).numbers("y")).sum() == 1
+
+
 @pytest.mark.parametrize(
     ("settings", "shown", "expected"),
     [
@@ -251,7 +272,15 @@ def test_a_code_that_is_labelled_as_no_answer_is_no_amount(labelled, column, cod
         records(labelled(table, **{column: {code: label}}))
 
 
-def test_other_labels_on_amounts_are_doubted_only_if_they_lie_apart(labelled):
+def test_a_label_in_any_language_within_the_amounts_is_doubted(labelled):
+    table = SURVEY.assign(income=SURVEY["income"].mask(SURVEY.index == 6, 998))
+    with pytest.warns(fb.DataWarning, match="998 .'nie wiem'"):
+        records(labelled(table, income={998: "nie wiem"}))
+    scale = SURVEY.assign(age=np.resize(range(1, 8), 40))
+    assert records(labelled(scale, age={1: "left", 4: "centre", 7: "right"})).design.p == 2
+
+
+def test_other_labels_on_amounts_are_doubted_unless_they_repeat_the_code(labelled):
     top = int(SURVEY["age"].max())
     harmless = {top: f"{top} or older", -9: "Refused"}
     assert records(labelled(age=harmless)).design.p == 2

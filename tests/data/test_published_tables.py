@@ -45,6 +45,7 @@ def edited(row, table=TEXT, **cells):
 MARKS = [
     *("*", "†", "x", "X", "F", "[c]", "[x]", "(S)", "(D)", "np", "n.p.", "NR", "/", "…", ": c"),
     *("Suppressed", "No Data", "Unreliable", "not available", "Data suppressed", "(NA)", "DSU"),
+    *("n.y.a.", "Sin datos", "-*", "Unstable"),
 ]
 
 
@@ -139,6 +140,22 @@ def test_small_counts_with_letters_or_a_mark_are_doubted_as_categories(saved):
             area_data(source, "y ~ x")
 
 
+@pytest.mark.parametrize("written", ["ca. {:.1f}", "{:.1f} per 1,000", "{:.1f} (1)"])
+def test_decimals_within_any_words_are_doubted_as_categories(saved, written):
+    with pytest.warns(fb.DataWarning, match="enters as 11 categories"):
+        area_data(saved(TEXT.assign(x=(WHOLE / 7).map(written.format))), "y ~ x")
+
+
+def test_amounts_that_became_a_factor_are_doubted():
+    with pytest.warns(fb.DataWarning, match="enters as 20 categories"):
+        area_data(TABLE.assign(x=pd.Categorical(np.resize(range(100, 120), 24))), "y ~ x")
+
+
+def test_99_is_doubted_if_many_amounts_stay_below_half_of_it():
+    with pytest.warns(fb.DataWarning, match="'x' has 99 for area '01047'"):
+        area_data(TABLE.assign(x=[*range(20, 43), 99]))
+
+
 def test_a_code_among_errors_is_doubted():
     with pytest.warns(fb.DataWarning, match="'se' has 999 for area '01009'"):
         area_data(edited(4, TABLE, se=999))
@@ -151,7 +168,7 @@ def test_dates_as_a_covariate_are_doubted(saved):
     area_data(path, "y ~ C(day)")
 
 
-@pytest.mark.parametrize("code", [-1, -2, -7, -9, -88, -98, -999, -6666, 999, 9998, 999.9])
+@pytest.mark.parametrize("code", [-1, -2, -7, -9, -88, -98, -999, -6666, -1111.1, 999, 9998, 999.9])
 @pytest.mark.parametrize("column", ["y", "x"])
 def test_a_lone_code_among_amounts_is_doubted(column, code):
     table = edited(4, TABLE, **{column: code})
@@ -208,6 +225,35 @@ LAYOUTS = {
 def test_a_layout_gives_the_same_data(saved, layout):
     text, options = LAYOUTS[layout]
     assert_same_data(area_data(saved(text), **options), area_data())
+
+
+@pytest.mark.parametrize(
+    "notes",
+    [
+        "Källa:\nSCB\n",
+        "(a) Provisional\n",
+        "\nSymbol legend:\nE,use with caution\nF,too unreliable to be published\n",
+    ],
+)
+def test_footnotes_in_any_language_are_no_areas(saved, notes):
+    with pytest.warns(fb.DataWarning, match="left out as footnotes"):
+        assert_same_data(area_data(saved(f"{HEADER}\n{BODY}{notes}")), area_data())
+
+
+def test_areas_whose_names_look_like_footnotes_are_kept(saved):
+    table = edited(23, y="", se="").assign(area="Zone: " + TEXT["area"])[["area", "y", "se"]]
+    assert len(area_data(saved(table), "y ~ 1").ids) == 24
+
+
+def test_a_first_row_of_exclamation_marks_is_not_dropped_unseen(saved):
+    table = edited(0, area="Ayr", y="!", se="!")[["area", "y", "se"]]
+    with pytest.warns(fb.DataWarning, match="'Ayr'.*second header"):
+        area_data(saved(table.assign(area=table["area"].replace(r"^0", "W", regex=True))), "y ~ 1")
+
+
+def test_a_repeated_header_is_named(saved):
+    with pytest.raises(fb.DataError, match="repeats the header"):
+        area_data(saved(f"{HEADER}\n{BODY}{HEADER}\n{BODY.replace('010', '020')}"))
 
 
 def test_a_row_that_numbers_the_columns_is_no_area(saved):
@@ -336,6 +382,11 @@ def test_a_limit_under_any_name_and_a_cv_as_a_fraction_are_doubted():
         area_data(TABLE.assign(a=TABLE["se"] / TABLE["y"]), cv_percent="a")
 
 
+def test_variances_of_shares_are_not_taken_for_impossibly_small_errors():
+    shares = TABLE.assign(y=TABLE["y"] / 100, D=0.002 / np.sqrt(TABLE["n"]))
+    area_data(shares, variance="D", n="n")
+
+
 def test_a_name_that_says_another_level_is_doubted():
     with pytest.warns(fb.DataWarning, match=r"give moe_level=0\.9\."):
         area_data(TABLE.assign(moe90=TABLE["se"]), moe="moe90", moe_level=0.95)
@@ -370,6 +421,31 @@ def test_states_among_their_counties_are_doubted(part, whole):
         area_data(pd.concat(pieces))
     assert all(repr(whole.format(state)) in str(caught[0].message) for state in range(11, 15))
     area_data(pd.concat(pieces[1::2]))
+
+
+def regions(names, parts, seed=0):
+    """Return the rows of four regions, and the tables of their districts."""
+    own = [districts(12, seed + k) for k in range(4)]
+    own = [x.assign(area=[parts.format(12 * k + i) for i in range(12)]) for k, x in enumerate(own)]
+    return [summed(table, name) for table, name in zip(own, names, strict=True)], own
+
+
+@pytest.mark.parametrize("step", [1, -1], ids=["above", "below"])
+def test_regions_are_doubted_beside_their_districts(step):
+    sums, own = regions(["North", "South", "East", "West"], "Town {}")
+    with pytest.warns(fb.DataWarning, match=r"sums.*areas 'North', 'South', 'East', 'West'\."):
+        area_data(pd.concat([x for pair in zip(sums, own, strict=True) for x in pair[::step]]))
+    area_data(pd.concat(own))
+
+
+@pytest.mark.parametrize(
+    ("whole", "part"),
+    [("E1200000{}", "E060000{:02}"), ("R{}", "Town {}"), ("Zone {}", "..Town {}")],
+)
+def test_regions_are_doubted_by_the_look_of_their_ids(whole, part):
+    sums, own = regions(names := [whole.format(k) for k in range(4)], part)
+    with pytest.warns(fb.DataWarning, match=f"sums.*{str(names)[1:-1]}"):
+        area_data(pd.concat([*own[:2], *sums, *own[2:]]))
 
 
 @pytest.mark.parametrize(
@@ -435,6 +511,14 @@ def test_where_keeps_some_rows_of_a_long_table(saved, where):
         assert data.reading.left_out["count"].tolist() == [48, 24]
     again = {name: eval(code) for name, code in data.keywords().items()}
     assert_same_data(fb.AreaData(source, data.formula, **again), data)
+
+
+@pytest.mark.parametrize("cell", ["2022*", "2022 (p)", ""])
+def test_where_names_a_row_that_it_may_have_missed(saved, cell):
+    table = pd.concat([TEXT.assign(year="2021"), edited(5, TEXT.assign(year="2022"), year=cell)])
+    with pytest.warns(fb.DataWarning, match="left out 1 row.*'year'.*first row 31"):
+        area_data(saved(table), where={"year": 2022})
+    area_data(saved(table), where={"year": 2021})
 
 
 def test_measures_in_rows_are_told_from_missing_columns(saved):
@@ -529,6 +613,26 @@ def test_a_lone_id_that_breaks_the_pattern_is_doubted(saved, usual, typo):
 def test_ids_that_differ_on_purpose_are_not_doubted(saved, pair):
     path = saved(records([pair[0]] * 5 + [pair[1]] + ["Linz"] * 5))
     assert len(fb.UnitData(path, "y ~ 1", area="town").ids) == 3
+
+
+NAMES = ["Nairobi", "Tana River", "Taita Taveta", "Kirinyaga", "Skipton", "Na Hang"]
+
+
+@pytest.mark.parametrize(
+    "typos", [["Nairobi City"], ["Tana Rvr"], ["Taveta Taita"], ["Kirinjagga"] * 3], ids=str
+)
+def test_a_far_rarer_id_that_resembles_another_is_doubted(typos):
+    with pytest.warns(fb.DataWarning, match=f"and '{typos[0]}'"):
+        check_spelling(read_table(records(NAMES * 25 + typos), key="town"))
+    check_spelling(read_table(records(NAMES * 25 + ["Lamu"]), key="town"))
+
+
+@pytest.mark.parametrize("odd", ["NA", ".", "Unknown", "Not stated", -9, 999])
+def test_an_id_that_stands_for_none_is_doubted(saved, odd):
+    towns = NAMES if isinstance(odd, str) else list(range(1, 11))
+    with pytest.warns(fb.DataWarning, match=f"id '{odd}', which counts as an area"):
+        check_spelling(read_table(saved(records([*towns, odd] * 5)), key="town"))
+    check_spelling(read_table(saved(records(["MI", "NA", "RM", "DK"] * 5)), key="town"))
 
 
 def test_a_misspelt_id_of_a_panel_is_told_from_a_like_name():
