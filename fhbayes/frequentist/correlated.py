@@ -187,6 +187,10 @@ class CorrelatedEngine(Engine):
         data, rng, design = self.data, self.stream(row), self.design
         values = (self._floored(self.fitted) if floor else self.fitted).values[row]
         named = dict(zip(design.names, values.tolist(), strict=True))
+        if self.model.is_independent and not getattr(effects, "is_fixed", True):
+            beta = self._beta(row, design.at(values[None], self.residuals[row][None, :, None]))
+            residuals = (self.y[row] - data.X @ beta)[data.sampled]
+            effects = effects.estimate(residuals, values[0], design.D)  # type: ignore[attr-defined]
         family = replace(self.model, family=effects).fitted_family()
 
         def tiles() -> Iterator[Tile]:
@@ -274,8 +278,7 @@ class CorrelatedEngine(Engine):
             "notes": notes,
         }
         to_beta = self.data.design.basis.to_beta
-        offset = self.data.design.basis.least_squares(self.y[0, self.data.sampled])[0]
-        beta = to_beta @ (offset + law.coefficients[0, :, 0])
+        beta = self._beta(0, law)
         se = np.sqrt(np.diag(to_beta @ law.coefficient_covariance[0] @ to_beta.T))
         rows = coefficient_rows(self.data.design.names, beta, se, level)
         for name in compress(design.names, law.is_absorbed):
@@ -288,6 +291,12 @@ class CorrelatedEngine(Engine):
             )
         table = partial(_parameter_table, rows, law, self.rivals, level)
         return law.shrinkage()[0], table, diagnostics
+
+    def _beta(self, row: int, law: Marginal) -> Array:
+        """Return the coefficients of a row, whose residuals `law` holds."""
+        basis = self.data.design.basis
+        offset = basis.least_squares(self.y[row, self.data.sampled])[0]
+        return basis.to_beta @ (offset + law.coefficients[0, :, 0])
 
     def _warn_of_rivals(self) -> list[str]:
         """Warn if another maximum is nearly as high and gives other estimates; return a note."""

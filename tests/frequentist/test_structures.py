@@ -223,3 +223,16 @@ def test_a_second_maximum_that_is_nearly_as_high_is_warned_of():
     with pytest.warns(fb.FHBayesWarning, match="second maximum.*rho_time = 0.68"):
         rho = fb.fit(data, "rao-yu").parameters.loc["rho_time"]
     assert rho["estimate"] < -0.5 < 0.68 < rho["upper"]
+
+
+def test_a_bootstrap_estimates_its_shape_under_correlated_errors(monkeypatch):
+    frame, seen = table("rao-yu", 8), []
+    monkeypatch.setattr(
+        fb.StudentT, "estimate", lambda _, *given: seen.append(given) or fb.StudentT(5)
+    )
+    method = fb.EBLUP(interval=fb.Bootstrap(effects=fb.StudentT(), n_resamples=100))
+    fit = fb.fit(area_data(frame, error_correlation=0.3), method, rng=1)
+    (residuals, A, D), kept = seen[0], frame.dropna(subset="y")
+    intercept, slope = fit.parameters["estimate"].iloc[:2]
+    assert_allclose(residuals, kept["y"] - intercept - slope * kept["x"])
+    assert_allclose([A, *D], [fit.effect_variance, *kept["D"]])
