@@ -304,6 +304,8 @@ class DataOptions:
 
     def _given(self, names: tuple[str, ...]) -> dict[str, Any]:
         values = {name: getattr(self, name) for name in names}
+        if values.get("transform") == "none":  # The ranking of scales has this name for it.
+            del values["transform"]
         return {k: value for k, value in values.items() if value is not None and value is not False}
 
     def _refuse(self, names: tuple[str, ...], reason: str) -> None:

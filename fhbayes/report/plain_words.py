@@ -281,12 +281,11 @@ def _other_models(release: Release) -> list[str]:
             other = "The model with one predictor fewer"
         changes = f"noticeably changes {counted(row.n_changed, 'estimate')}"
         if row.delta_aic < -CLEAR_AIC:
-            option = (
-                "leave out --transform" if row.alternative == "none" else f"--transform {scale}"
-            )
+            value = row.alternative.replace("shifted log", "log --shift estimate")
+            option = f"--transform {value}" if name == "scale" else f"--formula '{value}'"
             points.append(
                 f"{other} fits the survey clearly better, and {changes}. Have the release made "
-                f"again with that model ({option if name == 'scale' else row.alternative})."
+                f"again with that model ({option})."
             )
         else:
             points.append(

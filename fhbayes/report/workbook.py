@@ -166,7 +166,8 @@ class _Book:
             heading = self._headers.get(column.name, column.name)
             side = {"align": "right" if column.is_numeric else "left", "indent": 1}
             self._write(sheet, HEADER_ROW, j, heading, **head, **side)
-            widths.append(max(_longest(column, max(digits)), *map(len, heading.split())) + 4)
+            words = [*map(len, heading.split()), len(heading) * 2 // 5]  # It has three lines.
+            widths.append(max(_longest(column, max(digits)), *words) + 4)
             sheet.set_column(j, j, widths[-1])
             for i, value in cells_of(column):
                 look = _look(column.name, value, digits[i - 1])

@@ -155,7 +155,7 @@ def test_a_scale_that_fits_better_reaches_the_reader(monkeypatch):
     rng, table = np.random.default_rng(0), districts(60)
     table["y"] = np.exp(2 * table["x"] + rng.normal(0, 0.3, 60))
     table.assign(se=0.15 * table["y"]).to_csv("d.csv", index=False)
-    for words, is_told in (([], True), (["--transform", "log"], False)):
+    for words, is_told in ((["--transform", "none"], True), (["--transform", "log"], False)):
         assert main(["release", "d.csv", *Y, *words, "--out", "out"]) == 0
         assert ("But first have them made again" in page()) == is_told
         assert ("with that model (--transform log)" in page()) == is_told
