@@ -115,7 +115,9 @@ def _alike(names: pd.Index, counts: Array, usual_count: int) -> Iterator[tuple[i
 
 def _far_rarer(bare: list[str], counts: Array) -> Iterator[tuple[int, int]]:
     """Pair a name that has far fewer records than nearly all areas with one that resembles it."""
-    for odd in np.flatnonzero(8 * counts <= np.sort(counts)[2]).tolist():
+    for odd in np.flatnonzero(5 * counts <= np.sort(counts)[2]).tolist():
+        longer = (j for j, name in enumerate(bare) if bare[odd].startswith(f"{name} "))
+        yield from ((j, odd) for j in longer)
         words = [" ".join(sorted(name.split())) for name in bare]
         for names in (bare, words) if not re.search(r"\d|\b\w\b", bare[odd]) else ():
             others = {name: j for j, name in enumerate(names) if j != odd}

@@ -212,15 +212,16 @@ def _doubt_of_rest(table: Table, column: str, texts: Sequence[str], kept: Array)
     bare = replaced(pd.Series(distinct), r" ?(?:[*†‡]+|[(\[][a-z][)\]])$", "").str.casefold()
     wanted = [text.casefold() for text in texts if len(text) > 1]
     odd = bare.isin(wanted).to_numpy(bool)[codes] & ~kept
+    cell = f"{distinct[codes[odd.argmax()]]!r} or the like"
     remedy = "If such rows are meant, list that value in where too."
     if not odd.any() and table.key is not None and "" in distinct:
         empty, ids = codes == distinct.get_loc(""), as_text(table.raw(table.key))
         above = np.maximum.accumulate(np.where(empty, 0, np.arange(len(table))))
         odd = empty & kept[above] & ~ids.isin([*ids[kept].unique(), ""]).to_numpy(bool)
-        remedy = "If an empty cell repeats the value above it, fill in that column."
+        cell, remedy = "empty", "If such a cell repeats the value above it, fill in that column."
     if not odd.any():
         return None
     return (
-        f"where left out {odd.sum():,} row(s) whose cell in column {column!r} is "
-        f"{distinct[codes[odd][0]]!r} or the like, first row {table.cells.index[odd][0]}. {remedy}"
+        f"The option where left out {odd.sum():,} row(s) in which column {column!r} is {cell}, "
+        f"first row {table.cells.index[odd][0]}. {remedy}"
     )

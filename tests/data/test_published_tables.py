@@ -619,10 +619,10 @@ NAMES = ["Nairobi", "Tana River", "Taita Taveta", "Kirinyaga", "Skipton", "Na Ha
 
 
 @pytest.mark.parametrize(
-    "typos", [["Nairobi City"], ["Tana Rvr"], ["Taveta Taita"], ["Kirinjagga"] * 3], ids=str
+    "typos", [["Nairobi\nsee note 4"], ["Tana Rvr"], ["Taveta Taita"], ["Kirinjagga"] * 3], ids=str
 )
 def test_a_far_rarer_id_that_resembles_another_is_doubted(typos):
-    with pytest.warns(fb.DataWarning, match=f"and '{typos[0]}'"):
+    with pytest.warns(fb.DataWarning, match=f"and '{typos[0][:7]}"):
         check_spelling(read_table(records(NAMES * 25 + typos), key="town"))
     check_spelling(read_table(records(NAMES * 25 + ["Lamu"]), key="town"))
 
