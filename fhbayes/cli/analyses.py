@@ -320,7 +320,8 @@ def diagnose(
             tables.setdefault("unit_transforms", {})[label] = units.transforms
             tables.setdefault("unit_covariates", {})[label] = units.covariates
     if formulas is not None:
-        ranking = formulas[["delta_aic", "delta_bic", "n_parameters"]].round(1)
+        ranking = formulas[["delta_aic", "delta_bic"]].map("{:,.1f}".format)
+        ranking["n_parameters"] = formulas["n_parameters"]
         # Formulas are too long for a table's rows, so those refer to them by number.
         numbers, texts = (rows := ranking.reset_index())["formula"].factorize()
         rows = rows.assign(formula=numbers + 1).set_index(ranking.index.names)

@@ -195,10 +195,12 @@ def _gain(areas: pd.DataFrame, measures: pd.Series) -> list[str]:
         return []
     counted, sampled = areas["cv_gain"].count(), areas["error"].count()
     which = f"{counted:,} areas that have a direct CV" if counted < sampled else "sampled areas"
+    share = measures["share_improved"]
+    share = min(share, 0.99) if share < 1 else share  # Nearly all must not round to 100%.
     return [
         f"The median CV is {measures['median_cv']:.1%}, against "
         f"{measures['median_direct_cv']:.1%} for the direct estimates; it is lower in "
-        f"{measures['share_improved']:.0%} of the {which}."
+        f"{share:.0%} of the {which}."
     ]
 
 

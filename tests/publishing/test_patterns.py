@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -98,6 +100,14 @@ def test_names_stand_beside_ids_and_an_extrapolation_is_noted():
 
 def test_aic_under_a_transform_is_said_to_be_on_that_scale():
     assert "BIC here are on the log scale" in checked(30, lambda x, n, u: 9, transform="log")[1]
+
+
+@pytest.mark.slow
+def test_the_verdict_names_the_area_that_a_gain_comes_from():
+    table = results.outlier().data.frame.assign(name=lambda t: "Town " + t["area"].astype(str))
+    data = fb.AreaData(table, "y ~ C(major_area)", area="area", se="se", label="name")
+    verdict = replace(results.outlier(), data=data).verdict
+    assert "comes from area 0607 Town 0607 alone" in verdict
 
 
 @pytest.mark.slow

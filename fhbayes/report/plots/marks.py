@@ -97,7 +97,8 @@ def label_slots(ax: Axes, names: list[str]) -> None:
 def name_points(ax: Axes, x: Array, y: Array, ids: Iterable[Any], *, left: bool = False) -> None:
     """Write ids near their points, in the order given, each tied to its own by a line.
 
-    A name goes where it covers no other name and the fewest points; with no room, it is left out.
+    A name goes where it covers no other name, if possible none of these points, and the fewest of
+    the others; with no room, it is left out.
     """
     ax.autoscale_view()
     size = np.array([_width_in_points(ax), 72 * ax.bbox.height / ax.figure.dpi])
@@ -115,10 +116,11 @@ def name_points(ax: Axes, x: Array, y: Array, ids: Iterable[Any], *, left: bool 
         free = ~(abs(centres[:, None] - taken) < half + 1).all(axis=2).any(axis=1)
         if not (np.isfinite(spot).all() and free.any()):
             continue
-        covered = (abs(centres[:, None] - drawn) < half + 3).all(axis=2).sum(axis=1)
+        under = (abs(centres[:, None] - drawn) < half + 3).all(axis=2)
+        covered, hides = under.sum(axis=1), under[:, : len(points)].any(axis=1)
         crosses = (abs(lines[:, :, None] - taken) < 2).all(axis=3).any(axis=(1, 2))
         cost = 100 * ~inside + 5 * crosses + 3 * np.log1p(covered) + np.hypot(*offsets.T) / 25
-        best = np.where(free, cost, np.inf).argmin()
+        best = np.where(free, cost + 20 * hides, np.inf).argmin()
         box = np.mgrid[-half[0] : half[0] : 3, -half[1] : half[1] : 4j].reshape(2, -1).T
         taken = np.vstack([taken, centres[best] + box, lines[best]])
         to_left = offsets[best, 0] < 0

@@ -17,7 +17,7 @@ from fhbayes.report.plots.selection import RESULTS, Result, plot_of
 from fhbayes.report.print_figure import PrintFigure
 from fhbayes.results import Fit
 
-_NAMED = 4
+_NAMED = 5
 _MOST_PANELS = 24
 
 
@@ -68,7 +68,7 @@ def plot_residuals(
         ax.set_xscale("log")
     outlying = np.flatnonzero(residuals.outlying[shown])
     named = outlying[np.argsort(-np.abs(z[outlying]))][:_NAMED]
-    ax.plot(x[outlying], z[outlying], "D", color=style.VERMILION, ms=3.5, mew=0)
+    ax.plot(x[outlying], z[outlying], "D", color=style.VERMILION, ms=3.5, mew=0, zorder=4)
     name_points(ax, x[named], z[named], ids[named])
     text = style.plain(name)
     if name in (FITTED, SIZE, VARIANCE):
@@ -84,7 +84,7 @@ def residual_panels(fit: Fit) -> Figure:
     names = [first, last, *covariates][:_MOST_PANELS]
     n_columns = min(len(names), 3)
     n_rows = -(-len(names) // n_columns)
-    figure = PrintFigure(figsize=(3.6 * n_columns, 2.9 * n_rows), layout="constrained")
+    figure = PrintFigure(figsize=(4.6 * n_columns, 3.6 * n_rows), layout="constrained")
     for k, name in enumerate(names, start=1):
         plot_residuals(fit, ax=figure.add_subplot(n_rows, n_columns, k), against=name)
     return figure
