@@ -4,6 +4,9 @@ NUTS samples the fields themselves. Each node is first centred and scaled by a r
 the one that its own data and its own prior variance give, once the fields before it are known.
 That leaves the posterior as it is, but spares it a funnel both where the data are precise and
 where a variance is near 0. Sparse matrices enter as lists of their entries.
+
+Effects that each belong to one direct estimate are integrated out instead, and drawn afterwards,
+as under independent effects. On a large map their shape would otherwise hardly move.
 """
 
 from __future__ import annotations
@@ -20,15 +23,17 @@ from fhbayes.arrays import Array, chunks
 from fhbayes.bayes.correlated import JointPosterior, check_draws
 from fhbayes.bayes.counts import count_targets
 from fhbayes.bayes.engine import Posterior, bridge
-from fhbayes.bayes.general import GeneralPosterior
+from fhbayes.bayes.general import GeneralPosterior, counted
 from fhbayes.bayes.summary import LATENT, Chains, summarise
 from fhbayes.data import AreaData, Data
 from fhbayes.effects import BuiltinFamily, Normal
-from fhbayes.effects.mixtures import Tensor
+from fhbayes.effects.mixtures import Rule, Tensor
 from fhbayes.errors import DataError, Unavailable
 from fhbayes.model import Model, Sampling, sampling_of
 from fhbayes.model.counts import Counts
 from fhbayes.model.fields import Field
+from fhbayes.model.known_variances import KnownVariances
+from fhbayes.results.posterior_draws import draw_effects
 
 _LEAST_GROUP = 30
 """In LOO, a node of an intrinsic field is integrated out if its sum to 0 has this many nodes."""
@@ -59,7 +64,8 @@ class FieldPosterior(GeneralPosterior):
     def most_refits(self, data: Data) -> int:
         return 3000 // len(data.ids)
 
-    def to_pymc(self, data: Data, left_out: int = -1) -> Any:
+    def to_pymc(self, data: Data, left_out: int = -1, rule: Rule | None = None) -> Any:
+        """Build the model. With a `rule`, the last field is integrated out, and not in `theta`."""
         from fhbayes.bayes.symbolic import PYTENSOR, graph_building, pm, shape_variables
 
         fields = self._fields(data)
@@ -69,17 +75,29 @@ class FieldPosterior(GeneralPosterior):
             shapes = shape_variables(self.family, self.priors)
             share = next((field.share[0] for field in fields if field.share), None)
             core = self.family.core_scale(PYTENSOR, shapes)
-            beta, values, prior = self._parameters(scaled, b, core, share)
+            beta, values, prior, spread = self._parameters(scaled, b, core, share)
             residuals, effects = pilot.y - np.asarray(data.design.X) @ beta, 0.0
-            for f, field in enumerate(fields):
-                noise = pilot.D + sum(_persistent_variance(x, values) for x in fields[f + 1 :])
+            for f, field in enumerate(fields[:-1] if rule else fields):
+                noise = pilot.D + sum(
+                    spread**2 if x.has_family else _persistent_variance(x, values)
+                    for x in fields[f + 1 :]
+                )
                 weights = _sums(1 / noise, field.node, field.size) + 1e-12 / scaled.unit**2
                 rough = _sums((residuals - effects) / noise, field.node, field.size) / weights
                 family, own = (self.family, shapes) if field.has_family else (Normal(), {})
                 term = _Term(f, field, family, values, own, rough, 1 / weights)
                 effects, prior = effects + term.x[field.node], prior + term.log_density
             pm.Potential("prior", prior)
-            self._observe(data, beta, effects, left_out)
+            if rule is None:
+                self._observe(data, beta, effects, left_out)
+                return model
+            r = residuals - effects
+            pm.Deterministic("theta", pilot.y - r)
+            sigma, D = pm.math.sqrt(fields[-1].scale(values)), PYTENSOR.asarray(pilot.D)
+            density, _ = self.family.components(PYTENSOR, shapes, rule).marginal(
+                PYTENSOR, r, sigma, D
+            )
+            pm.Potential("likelihood", (counted(data, left_out) * density).sum())
         return model
 
     def posterior(self, data: Data, level: float, rng: np.random.Generator) -> Posterior:
@@ -157,10 +175,32 @@ class FieldPosterior(GeneralPosterior):
         return eta, density
 
     def _run(self, data: Data, rng: np.random.Generator, left_out: int = -1) -> Chains:
+        from fhbayes.bayes.marginal import widen_rule
         from fhbayes.bayes.nuts import Sampler
 
-        sampler = Sampler(self.to_pymc(data, left_out), n_checks=2, slow_mixing=True)
-        return sampler.run({}, draws=self.draws, chains=self.chains, rng=rng)
+        def sample(rule: Rule | None) -> Chains:
+            sampler = Sampler(self.to_pymc(data, left_out, rule), n_checks=2, slow_mixing=True)
+            return sampler.run({}, draws=self.draws, chains=self.chains, rng=rng)
+
+        *others, last = self._fields(data)
+        is_own = last.has_family and last.is_independent and len(set(last.node)) == len(last.node)
+        is_plain = type(sampling_of(data)) is KnownVariances and self.family.lower_bound is None
+        if not (is_own and is_plain):
+            return sample(None)
+        data, used = cast(AreaData, data), counted(data, left_out) > 0
+
+        def given(draws: dict[str, Array]) -> tuple[Array, Array, Array]:
+            return (data.y - draws["theta"])[:, used], np.sqrt(last.scale(draws)), data.D[used]
+
+        run, rule = widen_rule(self.family, given, sample)
+        draws, shapes = run.draws, self.shapes(run.draws)
+        (r, sigma, D), own = given(draws), np.empty_like(draws["theta"])
+        own[:, used] = draw_effects(self.family, shapes, r, sigma, D, rule, rng).effects
+        columns = {name: x[:, None] for name, x in shapes.items()}
+        own[:, ~used] = sigma[:, None] * self.family.sample_at(columns, own[:, ~used].shape, rng)
+        draws["theta"] = np.where(used & (data.D == 0), data.y, draws["theta"] + own)
+        draws[f"{LATENT}field_{len(others)}"] = own[:, np.argsort(last.node)]
+        return run
 
 
 def _sums(values: Tensor, places: Array, size: int) -> Tensor:
@@ -203,7 +243,7 @@ class _Term:
 
         self.number, self.field, self.values = number, field, values
         self.rho, sigma = values.get(field.rho or "", 0.0), pt.sqrt(field.scale(values))
-        if field.lag is None and field.groups is None and field.root.nnz == field.size:
+        if field.is_independent:
             spread = sigma * family.core_scale(PYTENSOR, shapes)
             x, density, law = standardised_effects(
                 family, shapes, sigma, spread, rough, D, self._free

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fhbayes.arrays import Array
 from fhbayes.bayes.area import FayHerriotPosterior
 from fhbayes.bayes.engine import BayesEngine, Posterior, bridge
 from fhbayes.bayes.nested_error import NestedErrorPosterior
@@ -23,6 +24,11 @@ def marginal_engine(sampling: Sampling) -> Any:
     """Return the class of the engine for independent effects under a normal sampling model."""
     engines = (FayHerriotPosterior, NestedErrorPosterior)
     return next(engine for engine in engines if engine.takes(Model(sampling)))
+
+
+def counted(data: Data, left_out: int) -> Array:
+    """Return 1 for each area whose estimate is in the likelihood, and 0 for the others."""
+    return data.sampled * (np.arange(len(data.ids)) != left_out) * 1.0
 
 
 class GeneralPosterior(BayesEngine[Data]):
@@ -43,7 +49,7 @@ class GeneralPosterior(BayesEngine[Data]):
         self._check_density()
         with graph_building(), pm.Model() as model:
             b = pm.Flat("beta_standard", shape=len(data.design.names))
-            beta, values, prior = self._parameters(scaled, b)
+            beta, values, prior, _ = self._parameters(scaled, b)
             z = pm.Flat("innovations", shape=len(data.ids))
             if family.lower_bound is not None:
                 prior -= pm.math.log1pexp(-z).sum()
@@ -64,12 +70,12 @@ class GeneralPosterior(BayesEngine[Data]):
 
     def _parameters(
         self, scaled: Standard, b: Tensor, core: Tensor = 1.0, share: str | None = None
-    ) -> tuple[Tensor, dict[str, Tensor], Tensor]:
+    ) -> tuple[Tensor, dict[str, Tensor], Tensor, Tensor]:
         """Add β and the structure's parameters to the open model; also give their log prior.
 
         The free variables are what the data measure. One is the spread of the bulk of the effects,
-        which is `core` times their sd. Where the parameter `share` gives a part of A to other
-        effects, another is the sd of those.
+        which is `core` times their sd, and is returned last. Where the parameter `share` gives a
+        part of A to other effects, another is the sd of those.
         """
         from fhbayes.bayes.symbolic import PYTENSOR, pm
 
@@ -92,6 +98,7 @@ class GeneralPosterior(BayesEngine[Data]):
             else:
                 sigma, log_slope = positive(name)
                 if name == "effect_variance":
+                    spread = unit * sigma
                     sigma, log_slope = sigma / core, log_slope - pm.math.log(core)
                 if name == "effect_variance" and share:
                     own, (other, slope) = sigma, positive(share)
@@ -103,7 +110,7 @@ class GeneralPosterior(BayesEngine[Data]):
             values[name] = pm.Deterministic(name, value) if has_variance else value
         if not has_variance:
             pm.Deterministic("global_scale", unit * sigma)
-        return beta, values, prior
+        return beta, values, prior, spread
 
     def _observe(
         self, data: Data, beta: Tensor, effects: Tensor, left_out: int, *, record: bool = False
@@ -114,8 +121,7 @@ class GeneralPosterior(BayesEngine[Data]):
         theta, density, rest = sampling_of(data).pymc_term(pm, beta, effects)
         pm.Deterministic("theta", theta)
         density = pm.Deterministic("log_density", density) if record else density
-        counts = data.sampled * (np.arange(len(data.ids)) != left_out) * 1.0
-        pm.Potential("likelihood", (counts * density).sum() + rest)
+        pm.Potential("likelihood", (counted(data, left_out) * density).sum() + rest)
 
     def posterior(self, data: Data, level: float, rng: np.random.Generator) -> Posterior:
         if self.exact:

@@ -105,7 +105,7 @@ class Weighted:
         if self.family.symmetric and (r * r / (spread**2 + scaled.D)).max() < SAFE_RESIDUAL**2:
             return True
         some = self._draws(systematic(w, 24, rng))
-        return rule_error(self.family, scaled, some, self.rule) <= RULE_TOLERANCE
+        return rule_error(self.family, scaled.given, some, self.rule) <= RULE_TOLERANCE
 
     def _draws(self, chosen: Array) -> dict[str, Array]:
         b, sigma, law, *_ = self.points

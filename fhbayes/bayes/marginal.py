@@ -21,7 +21,7 @@ import scipy.linalg
 
 from fhbayes.arrays import Array
 from fhbayes.bayes.nuts import Sampler
-from fhbayes.bayes.pilot import RULE_TOLERANCE, RULES, Pilot, rule_error
+from fhbayes.bayes.pilot import RULE_TOLERANCE, RULES, Given, Pilot, rule_error
 from fhbayes.bayes.scaled import Scaled, ScaledMeasured, Standard
 from fhbayes.bayes.summary import Chains
 from fhbayes.bayes.symbolic import (
@@ -218,13 +218,25 @@ def sample_by_rules(
     origin: Array,
     rotation: Array,
 ) -> tuple[Chains, Rule]:
-    """Sample with ever wider rules until one suffices, and turn the model's b into ours."""
-    for rule in RULES:
+    """Sample as `widen_rule` does, and turn the model's b into ours."""
+
+    def turned(rule: Rule) -> Chains:
         run = sample(rule)
         run.draws["b"] = origin + run.draws["b"] @ rotation.T
+        return run
+
+    return widen_rule(family, scaled.given, turned)
+
+
+def widen_rule(
+    family: BuiltinFamily, given: Given, sample: Callable[[Rule], Chains]
+) -> tuple[Chains, Rule]:
+    """Sample with ever wider rules until one suffices."""
+    for rule in RULES:
+        run = sample(rule)
         if not family.needs_rule:
             return run, rule
-        if (error := rule_error(family, scaled, run.draws, rule)) <= RULE_TOLERANCE:
+        if (error := rule_error(family, given, run.draws, rule)) <= RULE_TOLERANCE:
             return run, rule
     run.diagnostics["converged"] = False
     note = f"not converged (quadrature error {error:.2g} in a far tail)"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -59,12 +60,14 @@ class Pilot(NamedTuple):
         return cls(b[..., 0], clipped, variance[..., 0], np.linalg.eigh(weighted @ X + prior)[1])
 
 
-def rule_error(
-    family: BuiltinFamily, scaled: Standard, draws: dict[str, Array], rule: Rule
-) -> float:
+Given = Callable[[dict[str, Array]], tuple[Array, Array, Array]]
+"""Turns draws into the sampled areas' residuals, the effects' sd and the sampling variances."""
+
+
+def rule_error(family: BuiltinFamily, given: Given, draws: dict[str, Array], rule: Rule) -> float:
     """Compare `rule` with one that is surely wide enough, in the most extreme areas."""
     some = {name: x[:: max(1, len(x) // 24)] for name, x in draws.items()}
-    r, sigma, D = scaled.given(some)
+    r, sigma, D = given(some)
     values = {shape.name: some[shape.name][:, None] for shape in family.free}
     sigma, D = sigma[:, None], np.broadcast_to(D, r.shape)
     order = np.argsort((r / np.sqrt(sigma**2 + D)).mean(axis=0))

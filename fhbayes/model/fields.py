@@ -76,6 +76,11 @@ class Field:
         """The number of nodes."""
         return self.root.shape[1]
 
+    @property
+    def is_independent(self) -> bool:
+        """Whether the nodes are their own innovations."""
+        return self.lag is None and self.groups is None and self.root.nnz == self.size
+
     def repeated(self, copies: int) -> Field:
         """Return independent copies of this field as one, with the rows of each in turn."""
         blocks = {

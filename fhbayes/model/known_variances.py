@@ -152,7 +152,9 @@ class KnownVariances(Sampling):
         data, (mean, variance) = self.data, super().given_others(eta, mean, variance)
         y, sd, eta = data.y[data.sampled], np.sqrt(data.D[data.sampled]), eta[:, data.sampled]
         inverse = data.relations.error_power(data.sampled, -1)
-        unexplained = sd * (((y - eta) / sd) @ inverse) / inverse.diagonal()
+        unexplained = y - eta
+        if data.relations.error_correlation:
+            unexplained = sd * ((unexplained / sd) @ inverse) / inverse.diagonal()
         return unexplained + eta - mean, variance + sd**2 / inverse.diagonal()
 
     def log_predictive(self, centre: Array, variance: Array) -> Array:

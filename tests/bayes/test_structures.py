@@ -72,6 +72,24 @@ def test_nuts_under_nearly_normal_effects_agrees_with_quadrature(name, lags):
     assert np.median(np.abs(scores[0] - scores[1])) < 0.03
 
 
+@thorough
+@pytest.mark.filterwarnings("ignore::fhbayes.DataWarning")
+def test_integrating_skewed_effects_out_leaves_the_posterior_as_it_is():
+    frame, method = table("regions"), fb.Bayes("skew", structure=fb.Regions())
+    frame.loc[0, "D"] = 0.0
+    integrated = fb.fit(area_data(frame), method, rng=1)
+    assert (integrated.estimate[0], integrated.se[0]) == (frame.at[0, "y"], 0)
+    assert np.isfinite(fb.pointwise_loo(integrated, refit=False)["elpd"]).all()
+    # Estimated variances have their effects sampled, and on so many degrees of freedom are known.
+    frame.loc[0, "D"] = 1e-6
+    sampled = fb.fit(area_data(frame, df=1e6), method, rng=1)
+    assert_same_posterior(integrated, sampled, ["beta", "delta", *sampled.model.ranges])
+    theta, other = (
+        fit.idata["posterior"]["theta"].values[..., 1:] for fit in (integrated, sampled)
+    )
+    assert_mean(theta, other.mean(axis=(0, 1)), other_error=mean_error(other))
+
+
 @pytest.mark.parametrize("name", ["regions", "bym2", "rao-yu"])
 def test_loo_is_the_density_of_a_fit_without_the_area(name):
     frame = table(name, 15)
