@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fhbayes.arrays import Array
+from fhbayes.arrays import Array, chunks
 from fhbayes.bayes.loops import Bound, Mismatch, Program, Reference, UnsupportedGraph
 from fhbayes.bayes.summary import ESS_PER_CHAIN, LATENT, RHAT_LIMIT, Chains, rhat_and_ess
 from fhbayes.bayes.symbolic import graph_building, interpreted, pm, pt, pytensor
@@ -284,7 +284,9 @@ def _judge(draws: dict[str, Array], divergences: int) -> tuple[dict[str, Any], b
     series = np.moveaxis(np.concatenate(judged, axis=2), 2, 0)
     # A recorded value may be a constant, such as the mean of an area with no sampling error.
     moving = np.ptp(series, axis=(1, 2)) > 0
-    rhats, sizes = rhat_and_ess(series[moving] if moving.any() else series)
+    series = series[moving] if moving.any() else series
+    parts = chunks(len(series), series[0].size, 2**20)
+    rhats, sizes = np.hstack([rhat_and_ess(series[part]) for part in parts])
     rhat, ess = min(float(rhats.max()), 1e6), float(sizes.min())
     checks = {
         f"R-hat {rhat:.3f}": rhat < RHAT_LIMIT,
