@@ -1,6 +1,6 @@
 """Related effects: speed beside dense NumPy and a textbook PyMC model, and behaviour at scale.
 
-python -m benchmarks.structures [dense] [counties] [scale] [bym2]
+python -m benchmarks.structures [dense] [counties] [scale] [bym2] [tails]
 """
 
 from __future__ import annotations
@@ -235,10 +235,22 @@ def bym2() -> None:
     print_table("BYM2 on 3,144 counties, 4 chains of 1,000 draws", header, rows)
 
 
+def tails() -> None:
+    """Fit Student-t effects to the counties. It takes minutes, so it runs only when it is named."""
+    data, rows = counties(), []
+    for structure in ("regions", "bym2"):
+        began = time.process_time()
+        checks = fb.fit(data, fb.Bayes("t", structure=structure), rng=1).diagnostics
+        seconds = duration(time.process_time() - began)
+        rows.append([structure, seconds, f"{checks['ess']:,.0f}", f"{checks['rhat']:.3f}"])
+    print_table("Student-t effects", ["Structure", "CPU time", "Least ESS", "Worst R-hat"], rows)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fb.FHBayesWarning)
-    parts = {"dense": dense, "counties": on_counties, "scale": scale, "bym2": bym2, "large": large}
+    parts = {"dense": dense, "counties": on_counties, "scale": scale, "bym2": bym2}
+    usual, parts = list(parts), parts | {"large": large, "tails": tails}
     if not DATA.is_dir():
         print("The folder ../shared, with the data, is absent.")
-    for part in sys.argv[1:] or list(parts)[:-1] * DATA.is_dir():
+    for part in sys.argv[1:] or usual * DATA.is_dir():
         parts[part]()
