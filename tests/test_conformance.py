@@ -170,7 +170,7 @@ def test_a_combination_works_everywhere_or_is_refused(
     for label in methods:
         assert (label in comparison.refused) == refused(sampling, structure, family, label)
     for reason in comparison.refused.values():
-        assert "independent" in reason or "normal" in reason
+        assert "independent" in reason or "normal" in reason.lower()
     if not (fitted := {k: x for k, x in methods.items() if k in comparison.fits}):
         return
 

@@ -71,7 +71,8 @@ def test_usual_encodings_are_recognised(write, encoding):
 
 
 @pytest.mark.parametrize(
-    ("name", "encoding"), [("Москва", "cp1251"), ("Białystok", "cp1250"), ("東京都", "cp932")]
+    ("name", "encoding"),
+    [("Москва", "cp1251"), ("Białystok", "cp1250"), ("東京都", "cp932"), ("Zürich", "mac_roman")],
 )
 def test_other_code_pages_must_be_named(write, name, encoding):
     path = write(CLEAN.replace("Nörd", name).replace("Süd", "Sud"), encoding)
