@@ -107,4 +107,4 @@ def test_a_shared_note_is_given_once_and_no_structure_is_mentioned(clustered):
     text = " ".join(repr(clustered).split())
     assert text.count("unweighted fit") == 1
     assert "reml, mix: this model is an unweighted fit by design" in text
-    assert "Under a structure" not in text
+    assert "With related effects" not in text

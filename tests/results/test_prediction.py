@@ -77,7 +77,7 @@ def test_records_take_a_population(options):
 
 def test_what_cannot_be_predicted_is_refused_and_extrapolation_is_named():
     fit, new = fb.fit(area_data()), pd.DataFrame({"area": ["far"], "x": [9.0], "region": "West"})
-    with pytest.warns(fb.DataWarning, match="area 'far'; in the first, x is above"):
+    with pytest.warns(fb.DataWarning, match="area 'far'; there, x is above"):
         fit.predict(new)
     ids = fit.data.ids
     line = area_data(neighbours=pd.DataFrame({"from": ids[1:], "to": ids[:-1]}))
