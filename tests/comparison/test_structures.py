@@ -1,10 +1,12 @@
 """What a sensitivity analysis says of related effects."""
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import fhbayes as fb
 from fhbayes.comparison.sensitivities.changes import Criteria, decision_table
+from fhbayes.comparison.sensitivities.refits import alternatives, refit_table
 from fhbayes.report import style
 from tests.related import area_data, table
 
@@ -51,6 +53,20 @@ def test_without_posteriors_aic_decides():
     aic = [fb.diagnose(comparison.fits[x]).measures["aic"] for x in ("reml", "regions")]
     assert f"falls by {aic[0] - aic[1]:.1f} under regions" in comparison.verdict
     assert "under related effects (regions)" in comparison.verdict
+
+
+def test_a_scale_that_was_judged_under_independent_effects_does_not_overrule_a_structure():
+    frame = table("independent", 100, gaps=False)
+    frame["y"] = np.exp((frame["y"] + 2.0 * (-1) ** frame["region"]) / 3)
+    data = area_data(frame.assign(D=(frame["y"] / 5) ** 2 + 0.3))
+    refits = refit_table(fb.compare(data, ["reml"]), alternatives(data, ["log"], []))
+    plain, related = (
+        fb.Sensitivity(fb.compare(data, methods), Criteria(max_shift=0.05), refits=refits)
+        for methods in (["reml", "mix"], ["reml", "regions"])
+    )
+    assert "first run this analysis again" in plain.verdict
+    assert "Related effects may already explain that" in related.verdict
+    assert "first run this analysis again" not in related.verdict
 
 
 def test_the_default_analysis_and_audit_take_the_structures_that_the_data_allow():

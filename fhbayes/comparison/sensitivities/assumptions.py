@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fhbayes.comparison.sensitivities.changes import beyond_noise
+from fhbayes.comparison.sensitivities.structures import StructureChoice
 from fhbayes.model.residuals import CLEAR_AIC
 from fhbayes.model.sampling import has_covariate_errors
 
@@ -99,9 +100,12 @@ def rival_refits(analysis: Sensitivity) -> pd.DataFrame:
 def refit_advice(analysis: Sensitivity) -> list[str]:
     """Name the refit that the data clearly prefer, if it changes any area."""
     better = rival_refits(analysis)[lambda x: x["delta_aic"] < -CLEAR_AIC]
+    advice = ", so first run this analysis again with it."
+    if StructureChoice(analysis).gains_clearly:
+        advice = " under independent effects. Related effects may already explain that."
     return [
         f"{_subject(name, row.alternative)} fits clearly better and changes "
-        f"{count_rows(row.n_changed, analysis.data.ids)}, so first run this analysis again with it."
+        f"{count_rows(row.n_changed, analysis.data.ids)}{advice}"
         for name, row in better.head(1).iterrows()
     ]
 
