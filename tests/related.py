@@ -58,7 +58,8 @@ def covariance(name, frame, values):
         R = lasting - values["rho"] * W / np.maximum(W.sum(axis=1, keepdims=True), 1)
         lasting = np.linalg.inv(R.T @ R)
     if name == "bym2":
-        smooth, part = np.linalg.pinv(np.diag(W.sum(axis=1)) - W), connected_components(W)[1]
+        smooth = np.linalg.pinv(np.diag(W.sum(axis=1)) - W, 1e-10, hermitian=True)
+        part = connected_components(W)[1]
         smooth[-1, -1] = 1
         typical = np.exp(pd.Series(np.log(np.diag(smooth))).groupby(part).transform("mean"))
         share = values["spatial_share"]

@@ -142,6 +142,7 @@ def test_every_sampling_model_has_an_example(example):
 
 
 COMMON = [("known", "bym2", "t"), ("poisson", "bym2", "normal"), ("estimated", "sar", "normal")]
+COMMON += [("poisson", "rao-yu", "normal")]
 
 
 def combinations():

@@ -23,6 +23,11 @@ def id_text(ids: pd.Index) -> pd.Index:
     return flat.map(area_name) if len(flat) and isinstance(flat[0], tuple) else flat.astype(str)
 
 
+def text_order(ids: pd.Index) -> Array:
+    """Return an order of the rows that the ids alone decide, also in a panel."""
+    return np.argsort(np.array(list(map(str, ids.tolist()))))
+
+
 def read_labels(table: Table, column: str) -> Array:
     """Return the areas' names in a column as text, which is empty where one is missing."""
     if not isinstance(column, str):

@@ -14,6 +14,7 @@ import pandas as pd
 
 from fhbayes.arrays import Array, chunks
 from fhbayes.data import AreaData
+from fhbayes.data.ids import text_order
 from fhbayes.limits import check_limit
 from fhbayes.model.covariances import Covariance, DenseCovariance
 from fhbayes.model.structures import Structure
@@ -111,8 +112,8 @@ def random_signs(ids: pd.Index, count: int) -> Array:
 
     The ids decide the signs, so that the order of the rows does not matter.
     """
-    signs, order = np.empty((len(ids), count)), np.argsort(np.array(list(map(str, ids.tolist()))))
-    signs[order] = 2 * np.random.default_rng(0).integers(2, size=signs.shape) - 1
+    signs = np.empty((len(ids), count))
+    signs[text_order(ids)] = 2 * np.random.default_rng(0).integers(2, size=signs.shape) - 1
     return signs / np.sqrt(count)
 
 

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from fhbayes.arrays import Array
 from fhbayes.data import AreaData, Data
+from fhbayes.data.ids import text_order
 from fhbayes.data.variances import COUNTS
 from fhbayes.effects import Family, Normal
 from fhbayes.errors import Unavailable, warn
@@ -111,7 +112,7 @@ class Counts(Sampling):
         """Return randomised quantile residuals (Dunn & Smyth 1996), which the ids decide."""
         data = self.data
         y, n = data.y[data.sampled], self.n[data.sampled]
-        order = np.argsort(np.array(data.ids[data.sampled], str))
+        order = text_order(data.ids[data.sampled])
         place = np.empty(len(y))
         place[order] = np.random.default_rng(0).uniform(-0.5, 0.5, len(y))
         below, up_to = count_chances(self.link, n * y, n, eta, sd)

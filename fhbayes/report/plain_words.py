@@ -18,6 +18,7 @@ from fhbayes.data.model_matrix import ModelFormula
 from fhbayes.data.relations import one_period, relations_of
 from fhbayes.effects import Normal
 from fhbayes.errors import area_name, period_name
+from fhbayes.model import sampling_of
 from fhbayes.model.indicator_records import TOO_SHORT, WIDENED
 from fhbayes.model.residuals import CLEAR_AIC
 from fhbayes.model.unit_records import WEIGHTS_MATTER
@@ -238,10 +239,11 @@ def cautions(release: Release) -> list[str]:
     points += [text.format(_areas(release, rows)) for text, rows in lists.items() if np.any(rows)]
     in_time = "period" in getattr(release.fit.model.structure, "needs", ())
     if in_time and not relations_of(data).error_correlation:
+        remedy = "; then have the release made again with --error-correlation"
         points.append(
             "The ranges assume that the survey draws a fresh sample in every period. If it returns "
-            "to the same respondents, they are too narrow; then have the release made again with "
-            "--error-correlation."
+            "to the same respondents, they are too narrow"
+            f"{remedy * sampling_of(data).has_normal_errors}."
         )
     if analysis is not None and analysis.comparison.unconverged:
         points.append(

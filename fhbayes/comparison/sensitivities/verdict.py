@@ -131,8 +131,9 @@ def _undecided(analysis: Sensitivity) -> list[str]:
     evidence, m = analysis.evidence, int(analysis.data.sampled.sum())
     gains = listing(f"{_effects(analysis, x)} {_gain(analysis, x)}" for x in evidence.ranking.index)
     sentences = [
-        f"The data cannot tell the families apart: with {m:,} areas, {gains} against normal ones "
-        f"in leave-one-out log score. It takes a gain of {CLEAR_GAIN:g} to show a difference."
+        f"The data cannot tell the families apart: with {count_rows(m, analysis.data.ids)}, {gains} "
+        "against normal ones in leave-one-out log score. It takes a gain of "
+        f"{CLEAR_GAIN:g} to show a difference."
     ]
     if "mcse" in evidence.gains:
         noise = max(BEYOND_NOISE * evidence.gains["mcse"][evidence.ranking.index].max(), 0.1)
