@@ -36,10 +36,13 @@ QUICK = {
     "bayes-skew": fb.Bayes("skew", **SHORT),
 }
 SLOW = {
-    "bayes-t-errors": (fb.Bayes(errors="t", **SHORT), 0.2),
-    "bayes-skew-errors": (fb.Bayes(errors="skew", **SHORT), 0.05),
+    "bayes-t-errors": ("bayes-t-errors", 0.2),
+    "bayes-skew-errors": ("bayes-skew-errors", 0.05),
 }
-"""These run on a share of the samples, and without centring."""
+"""These run on a share of the samples, and without centring.
+
+They sample every area's effect, so with a single chain some R-hat is often too high by chance.
+"""
 
 
 def gini(y: pd.Series) -> float:

@@ -20,11 +20,15 @@ from fhbayes.bayes.scaled import ScaledUnits
 from fhbayes.bayes.summary import Chains
 from fhbayes.data import UnitData
 from fhbayes.effects import BuiltinFamily
+from fhbayes.effects.base import DELTA
 from fhbayes.effects.mixtures import NUMPY
 
 _STEP = 0.4
 _NODES = _STEP * np.arange(-7, 8)
 """An effect is integrated out by the trapezoid rule, at the sinh of these standard scores."""
+
+_PLATEAU = 1.0
+"""The likelihood of a skew-normal δ is nearly flat while its logit is within this of 0."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +87,7 @@ class ErrorModel:
         with graph_building(), pm.Model() as model:
             shapes, free = shape_variables(self.effects, self.priors), pm.Flat("spread")
             with pm.Model("error"):
-                error_shapes = shape_variables(self.errors)
+                error_shapes = _shape_variables(self.errors, len(area))
             spread, core = typical * pt.softplus(free), self.effects.core_scale(PYTENSOR, shapes)
             sigma, w = spread / core, 1 / (spread**2 + D)
             precision = (Xt**2 * w).sum(axis=1) + (root**2).sum(axis=0)
@@ -120,7 +124,9 @@ class ErrorModel:
         """Sample by NUTS. The errors' shapes have names such as `error_df`."""
         from fhbayes.bayes.nuts import Sampler
 
-        run = Sampler(self.to_pymc(), n_checks=4).run({}, draws=draws, chains=chains, rng=rng)
+        # Among so many effects, one R-hat can be high by chance. Shorter steps would not mend that.
+        sampler = Sampler(self.to_pymc(), n_checks=4, slow_mixing=True)
+        run = sampler.run({}, draws=draws, chains=chains, rng=rng)
         return replace(run, draws={name.replace("::", "_"): x for name, x in run.draws.items()})
 
     def error_shapes(self, draws: dict[str, Array]) -> dict[str, Array]:
@@ -148,3 +154,22 @@ class ErrorModel:
                 terms + np.log(_STEP * np.cosh(_NODES) * np.sqrt(kept * D) / sigma), axis=1
             )
         return found
+
+
+def _shape_variables(errors: BuiltinFamily, n: int) -> dict[str, Any]:
+    """Add the shapes of the errors of `n` records to the open model.
+
+    Skewness grows as δ³, so the likelihood of a skew-normal δ is flat around 0, however many the
+    records. Beside that plateau lies a narrow peak, and NUTS seldom moves between the two. So it
+    samples a variable in which the plateau is about as narrow as the peak. The prior is the same.
+    """
+    from fhbayes.bayes.symbolic import pm, pt, shape_variables
+
+    if errors.free != (DELTA,) or not errors.light_tails:
+        return shape_variables(errors)
+    free, width = pm.Flat("delta_standard"), 10 / math.sqrt(n)
+    step = 2 * pt.sigmoid(2 * free / width) - 1
+    logit, (a, b) = free + _PLATEAU * step, DELTA.prior
+    slope = 1 + _PLATEAU * (1 - step**2) / width
+    pm.Potential("prior", pt.log(slope) - a * pt.softplus(-logit) - b * pt.softplus(logit))
+    return {"delta": pm.Deterministic("delta", DELTA.from_standard(pt.sigmoid(logit), b))}

@@ -77,6 +77,22 @@ def test_the_head_count_is_that_of_a_plain_sampler(name):
 
 
 @pytest.mark.slow
+def test_the_skewness_of_many_errors_keeps_its_prior_and_has_a_narrow_plateau():
+    from fhbayes.bayes.symbolic import pm, pytensor
+    from fhbayes.bayes.unit_errors import _shape_variables
+
+    with pm.Model() as model:
+        delta = _shape_variables(fb.SkewNormal(), 2000)["delta"]
+    outputs = [model.logp(), *model.replace_rvs_by_values([delta])]
+    at = pytensor.function(model.value_vars, outputs, mode="FAST_COMPILE")
+    free = np.linspace(-4, 4, 801)
+    log_density, values = np.array([at(x) for x in free]).T
+    uniform = np.gradient(values, free) / 2
+    np.testing.assert_allclose(np.exp(log_density), uniform, rtol=0.01)
+    assert np.ptp(free[abs(values) < 0.45]) < 0.5
+
+
+@pytest.mark.slow
 def test_a_mean_that_does_not_exist_is_replaced_openly():
     with pytest.warns(fb.FHBayesWarning, match="'mean', there is no posterior mean.*'17'"):
         fits = fb.indicators(households.data(), ["mean", "head-count"], "bayes-t", rng=1)
