@@ -453,9 +453,11 @@ def indicators(
     medians = (
         long[["estimate", "se"]].groupby("indicator", sort=False).median().add_prefix("median ")
     )
-    remarks = [
-        f"{name}: {x}." for name, fit in fits.items() for x in fit.diagnostics.get("notes", ())
-    ]
+    noted: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        for note in fit.diagnostics.get("notes", ()):
+            noted.setdefault(note, []).append(name)
+    remarks = [f"{', '.join(labels)}: {note}." for note, labels in noted.items()]
     written = "Add --out FOLDER to write the areas' figures."
     if out is not None:
         with output_folder(out, inputs=source.files) as folder:

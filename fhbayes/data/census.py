@@ -89,7 +89,7 @@ class Census:
         area, cluster = design.grouping.area, None if survey is None else survey.cluster
         w = np.ones(len(area)) if survey is None else survey.weights
         w = w * (np.isfinite(design.N) & (self.sizes > 0))[area]
-        w, rows = w / (w.sum() or 1.0), {}
+        w, rows, amounts = w / (w.sum() or 1.0), {}, {}
         if cluster is None:
             cluster = np.arange(len(area))
         for name, x, known in self._covariates(design, records):
@@ -111,6 +111,8 @@ class Census:
                 np.append(totals, np.zeros(self.n_areas))[area] / np.maximum(self.sizes, 1)[area]
             )
             absent = np.ptp(known) == 0 and np.ptp(x[w > 0] if w.any() else 0) > 0
+            if not absent and (rescaled := _rescaled(x, known, means, w, cluster)) < 1:
+                p_value, amounts[name] = min(p_value, rescaled), rescaled
             rows[name] = w @ x, w @ means, np.abs(gap).max(), 0.0 if absent else p_value
         columns = ["sample_mean", "population_mean", "distance", "p_value"]
         table = pd.DataFrame(list(rows.values()), list(rows), columns, float).rename_axis(
@@ -119,6 +121,7 @@ class Census:
         clear = (table["p_value"] * len(table) < _FALSE_ALARM) & (
             table["distance"] > _LEAST_DISTANCE
         )
+        clear |= table.index.isin([k for k, p in amounts.items() if p * len(table) < _FALSE_ALARM])
         return table.assign(differs=clear | (table["p_value"] == 0) & (table["distance"] > 0))
 
     def _covariates(self, design: UnitDesign, records: Table) -> Iterator[tuple[str, Array, Array]]:
@@ -136,6 +139,20 @@ class Census:
                 column = name.removeprefix("C(").split(",")[0].removesuffix(")").strip("`")
                 level = records.raw(column).iloc[np.argmax(x)] if records.has(column) else "other"
                 yield f"{name}[{level}]", x, known
+
+
+def _rescaled(x: Array, known: Array, means: Array, w: Array, cluster: Array) -> float:
+    """Test the mean of an amount that is over twice as large in one table; otherwise return 1.
+
+    An amount that few units have, such as rent, can be in other units and still move no decile.
+    """
+    low, high = sorted([w @ x, w @ means])
+    if x.min() != 0 or x.max() == 1 or not high > 2 * low:
+        return 1.0
+    gaps = w * (x - means)
+    own = np.sum(np.bincount(cluster, gaps - w * gaps.sum()) ** 2)
+    variance = max(own, w @ w * known.var(dtype=float))
+    return float(2 * ndtr((low - high) / np.sqrt(variance + 1e-300)))
 
 
 def doubt_covariates(table: pd.DataFrame, survey: SurveyDesign | None) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import re
 from collections.abc import Callable
@@ -49,6 +50,7 @@ class Indicator:
     def of(cls, given: IndicatorLike, line: float = math.nan) -> Indicator:
         """Read the keyword `indicator`."""
         if callable(given):
+            _check_arguments(given)
             return cls(getattr(given, "__name__", getattr(given, "name", "function")), line, given)
         name = re.sub("[ _]", "-", str(given).strip().lower())
         if name not in NAMES and not _QUANTILE.fullmatch(name):
@@ -180,6 +182,21 @@ def _quintile_share(y: Array, w: Array, up_to: Array) -> Array:
     top, bottom = (np.vecdot(y, part) / part.sum(axis=-1) for part in (rich, poor))
     within = bottom * LARGEST_RATIO > np.abs(top)
     return np.where(within, top / np.where(within, bottom, 1.0), LARGEST_RATIO)
+
+
+def _check_arguments(function: Callable[[Array], float]) -> None:
+    """Refuse a function that needs more than the values, as those written for emdi do."""
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # A compiled function may have no signature.
+        return
+    try:
+        signature.bind(None)
+    except TypeError:
+        raise DataError(
+            "An indicator's function gets one argument, an area's values, but this one takes "
+            f"{signature}. Fill in the others, as in lambda y: function(y, 9000)."
+        ) from None
 
 
 def _own(function: Callable[[Array], float], y: Array, weights: Array | None) -> Array:

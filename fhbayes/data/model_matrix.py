@@ -427,15 +427,19 @@ def _in_known_levels(values: pd.Series, known: pd.Series, column: str, table: Ta
     levels = known.drop_duplicates()
     codes, distinct = pd.factorize(values)
     positions = pd.Index(as_text(levels)).get_indexer(as_text(pd.Series(distinct)))[codes]
-    refuse_unseen_levels(values, positions < 0, column, table)
+    listed = ", ".join(repr(str(x)) for x in levels.head(5)) + ", ..." * (len(levels) > 5)
+    hint = f" The sample has {listed}; check that both tables code the categories alike."
+    refuse_unseen_levels(values, positions < 0, column, table, hint)
     return levels.iloc[positions].reset_index(drop=True)
 
 
-def refuse_unseen_levels(values: pd.Series, unseen: Array, column: str, table: Table) -> None:
+def refuse_unseen_levels(
+    values: pd.Series, unseen: Array, column: str, table: Table, hint: str = ""
+) -> None:
     """Refuse the rows marked `unseen`, whose category does not occur in the sample."""
     if unseen.any():
         raise DataError(
             f"In column {column!r}, the category {str(values[unseen].iloc[0])!r} does not occur "
             f"in the sample, so there is no coefficient for {table.where(unseen)}. Merge it "
-            "with a sampled category, or remove the column from the formula."
+            f"with a sampled category, or remove the column from the formula.{hint}"
         )

@@ -29,10 +29,11 @@ def target_options(
     """Return the keywords in their plain form, with None for each default."""
     name = Indicator.of(indicator).name
     if transform is not None:
-        given, transform = transform, str(transform).strip().lower().replace("_", "-")
+        given, transform = transform, re.sub("[ ._]", "-", str(transform).strip().lower())
         if transform not in _TRANSFORMS:
             raise DataError(
-                f"For records, transform must be 'log', 'box-cox' or 'none'; got {given!r}. To "
+                f"For records, transform must be 'log', 'box-cox' or 'none'; got {given!r}. For "
+                "a shifted logarithm, give transform='log' and shift='estimate'. To "
                 "transform the direct estimates, use to_area_data (--to-area-data on a command)."
             )
     if shift is not None and transform in (None, "none"):

@@ -41,7 +41,7 @@ from fhbayes.model.census_prediction import (
     simulate_indicators,
 )
 from fhbayes.model.indicator_misfit import Misfit
-from fhbayes.model.indicator_records import IndicatorRecords, fit_notes
+from fhbayes.model.indicator_records import IndicatorRecords, effect_trend, fit_notes
 from fhbayes.results import Batch, BatchFit, Fit, Method, normal_interval, parameter_table
 from fhbayes.results.batch import fit_in_turn
 from fhbayes.results.combinations import combine_draws, summarise_pooled
@@ -57,7 +57,8 @@ class IndicatorEBP(EBLUP):
     """An `EBLUP` on records with an indicator or a transform.
 
     With the default MSE and interval, both come from the bootstrap, and are widened if the model
-    does not reproduce the indicator in the records. Any that is named is the model's alone.
+    does not reproduce the indicator in the records, or if the area effects are correlated with the
+    covariates. An MSE or an interval that the user names is never widened.
     """
 
     def __post_init__(self) -> None:
@@ -132,8 +133,10 @@ class IndicatorEBP(EBLUP):
             ends = normal_interval(estimate, np.sqrt(mse), level)
             if isinstance(interval, Bootstrap):
                 ends = cut_points(np.sort(drawn[j].T), level, shortest=interval.shortest)
-            if self._widens and misfit.is_possible:
-                gaps = misfit.errors(drawn[j], stream(seed, "misfit")) * ~exact
+            if (
+                self._widens
+                and (gaps := model.gaps(misfit, drawn[j], stream(seed, "misfit"))).any()
+            ):
                 moved = cut_points(np.sort((drawn[j] + gaps).T), level)
                 ends = np.minimum(ends[0], moved[0]), np.maximum(ends[1], moved[1])
                 mse = mse + np.mean(gaps**2, axis=0)
@@ -186,10 +189,10 @@ class IndicatorEBP(EBLUP):
         return summarise_pooled(fit, regions, draws, gaps)
 
     def _gaps(self, model: _Fitted, values: Array, rng: np.random.Generator) -> Array:
-        if self._widens and (misfit := model.misfits([model.data.indicator])[0]).is_possible:
-            signs = rng.choice([-1, 1], (len(values), 1))
-            return misfit.errors(values, rng) * signs * ~model.enumerated
-        return np.zeros(values.shape)
+        if not self._widens:
+            return np.zeros(values.shape)
+        signs = rng.choice([-1, 1], (len(values), 1))
+        return signs * model.gaps(model.misfits([model.data.indicator])[0], values, rng)
 
     def combine(self, fit: Fit, weights: Array, rng: np.random.Generator) -> dict[str, Array]:
         """Estimate linear combinations of the areas; see `Fit.linear_combination`."""
@@ -259,6 +262,20 @@ class _Fitted:
     def misfits(self, indicators: Sequence[Indicator]) -> list[Misfit]:
         """Test each indicator in the records."""
         return Misfit.of(self.data, indicators, noise=lambda k, rng: self._noise(k, rng)[0])
+
+    def gaps(self, misfit: Misfit, values: Array, rng: np.random.Generator) -> Array:
+        """Draw how far the truth lies from the model's `values`, by the faults that were found.
+
+        A trend in the effects is the mean towards which they should have been shrunk.
+        """
+        gaps, own = misfit.errors(values, rng) if misfit.is_possible else 0 * values, self.draws
+        if (trend := effect_trend(self.data, own.beta[0])).any():
+            shrinkage = unit_shrinkage(self.design, self.engine.fitted.ratio, self.engine.n)[0]
+            effects = own.effects + np.outer([0, 1], shrinkage * trend)
+            both = Draws(own.beta.repeat(2, 0), effects, own.sd.repeat(2), own.y)
+            (rough,) = rough_predictions(self.data, [misfit.indicator], both, self.g1[None])
+            gaps += rough[1] - rough[0]
+        return gaps * ~self.enumerated
 
     def _noise(self, k: int, rng: np.random.Generator) -> tuple[Array, Array | float]:
         """Draw the records' errors with any cluster effects, and the areas' means of the latter."""

@@ -290,8 +290,9 @@ class _Area:
         if not (finite := np.isfinite(found).all(axis=1)).all():
             raise DataError(
                 f"The indicator {indicators[int(np.argmin(finite))].name} is not finite for "
-                f"simulated values of {self._name}. It must take any value that the model allows, "
-                "which without a transform includes negative ones."
+                f"simulated values of {self._name}. It must accept any value that the model "
+                "allows. Under Box-Cox that includes 0, and with a shift or without a transform "
+                "also negative values. Only transform='log' without a shift keeps them above 0."
             )
         return found
 

@@ -24,8 +24,11 @@ ODD_ERRORS = "the records' errors depart from the model in shape or in spread"
 WIDENED = "the MSEs and intervals are widened"
 TOO_SHORT = "the intervals may be too short"
 EXTRAPOLATES = "the model extrapolates far beyond the sample"
-TRENDS = "the area effects follow the areas' mean covariates"
+TRENDS = "the area effects are correlated with the areas' covariate means"
 """Parts of a fit's notes, by which the verdict knows what was found."""
+
+BIASED = "the estimates of areas with few records or none are biased"
+CENTRE = "center=True (--center on a command)"
 
 _TREND_LEVEL = 0.001
 _FAR = 10.0
@@ -141,7 +144,7 @@ def fit_notes(
     data: UnitData, beta: Array, sd: float, misfits: Sequence[Misfit], *, widened: bool = False
 ) -> list[list[str]]:
     """Warn once of what makes some indicators doubtful, and return the notes of each."""
-    far, trends, notes = _far_out(data, beta, sd), _trends(data, beta), []
+    far, trends, notes = _far_out(data, beta, sd), effect_trend(data, beta).any(), []
     for misfit in misfits:
         fault = MISFIT if misfit.is_clear else ODD_ERRORS
         found = {
@@ -149,7 +152,7 @@ def fit_notes(
                 "shift" in data.estimated_scale
             ),
             f"{fault}, so {WIDENED if widened else TOO_SHORT}": misfit.is_possible,
-            f"{TRENDS}, which center=True allows for": trends,
+            f"{TRENDS}, so {BIASED}; fit again with {CENTRE}": trends,
             f"{EXTRAPOLATES} in {len(far):,} area(s)": (
                 len(far) and misfit.indicator.needs_upper_tail
             ),
@@ -168,9 +171,9 @@ def fit_notes(
         )
     if trends and not data.sampled.all():
         warn(
-            f"In these data, {TRENDS}. The model takes them to be unrelated, which biases the "
-            f"estimates of the {np.sum(~data.sampled):,} area(s) without a sample. Give "
-            "center=True (--center on a command), or add such means to the formula.",
+            f"In these data, {TRENDS}. The model assumes that they are not, which biases the "
+            f"estimates of the {np.sum(~data.sampled):,} area(s) without a sample. Give {CENTRE} "
+            "and fit again, or add those means to the formula.",
             DataWarning,
         )
     if len(far) and (distorted := [x for x in misfits if x.indicator.needs_upper_tail]):
@@ -187,15 +190,22 @@ def _names(misfits: Sequence[Misfit]) -> str:
     return ", ".join(repr(misfit.indicator.name) for misfit in misfits)
 
 
-def _trends(data: UnitData, beta: Array) -> bool:
-    """Test the areas' mean residuals against their mean regression values (after Mundlak 1978)."""
+def effect_trend(data: UnitData, beta: Array) -> Array:
+    """Regress the areas' mean residuals on their mean regression values (after Mundlak 1978).
+
+    Return the line's value for every area, or zeros unless its slope is clearly not 0.
+    """
     design, used = data.design, data.sampled
     if data.options["center"] or not design.p_within or (df := design.m - 2) < 1:
-        return False
+        return np.zeros(len(used))
     residuals = design.grouping.means(data.scale.forward(data.y) - design.X @ beta)[used]
-    x, y = (each - each.mean() for each in (design.X_population[used] @ beta, residuals))
+    means = design.X_population @ beta
+    means -= means[used].mean()
+    x, y = means[used], residuals - residuals.mean()
     explained = (x @ y) ** 2 / ((x @ x) * (y @ y) or np.inf)
-    return bool(betainc(df / 2, 0.5, max(1 - explained, 0.0)) < _TREND_LEVEL)
+    if betainc(df / 2, 0.5, max(1 - explained, 0.0)) >= _TREND_LEVEL:
+        return np.zeros(len(used))
+    return residuals.mean() + means * (x @ y) / (x @ x)
 
 
 def _far_out(data: UnitData, beta: Array, sd: float) -> pd.Index:

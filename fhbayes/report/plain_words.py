@@ -19,7 +19,7 @@ from fhbayes.data.relations import one_period, relations_of
 from fhbayes.effects import Normal
 from fhbayes.errors import area_name, period_name
 from fhbayes.model import sampling_of
-from fhbayes.model.indicator_records import TOO_SHORT, WIDENED
+from fhbayes.model.indicator_records import TOO_SHORT, TRENDS, WIDENED
 from fhbayes.model.residuals import CLEAR_AIC
 from fhbayes.model.unit_records import WEIGHTS_MATTER
 from fhbayes.publishing.release import ALL_AREAS, Release
@@ -250,6 +250,12 @@ def cautions(release: Release) -> list[str]:
             "Some versions of the model could not be computed reliably, so the choice among them "
             "is provisional. A longer run (--draws) may change it."
         )
+    if _is_noted(release, TRENDS):
+        points.append(
+            "The model understates or overstates the differences between areas, so the estimates "
+            "of areas with few survey records or none may be far too high or too low. Have the "
+            "release made again with --center, which corrects that."
+        )
     if _is_noted(release, WIDENED):
         points.append(
             "The model fits the survey's records only roughly, so the estimates may be too high or "
@@ -260,7 +266,7 @@ def cautions(release: Release) -> list[str]:
             "The survey's weights matter here, and this method does not use them, so the estimates "
             "may be too high or too low. Have them compared with a method that does (--method pb)."
         )
-    told = (*_HARMLESS, WIDENED, WEIGHTS_MATTER, TOO_SHORT)
+    told = (*_HARMLESS, WIDENED, WEIGHTS_MATTER, TOO_SHORT, TRENDS)
     if notes := [note for note in fit_notes(release) if not any(phrase in note for phrase in told)]:
         points.append(f"Have a statistician read this note on the fit: “{'; '.join(notes)}”.")
     return points

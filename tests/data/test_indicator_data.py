@@ -98,6 +98,8 @@ def test_incomes_of_zero_or_below_get_a_message_or_a_stated_shift(income):
         ({"population": UNITS.query("area != 4")}, "4"),
         ({"population": UNITS.replace({"kind": {"farm": "Farm"}})}, "population.*Farm"),
         ({"population": UNITS.assign(school=UNITS["school"].mask(UNITS.index == 70))}, "school"),
+        ({"population": UNITS.assign(kind=UNITS["kind"].str.title())}, "sample has .*'farm'"),
+        ({"transform": "log.shift"}, "shift='estimate'"),
         ({"population": UNITS.assign(count=-1), "counts": "count"}, "'count'"),
         ({"population": UNITS.assign(count=1.5), "counts": "count"}, "'count'"),
     ],
@@ -109,7 +111,11 @@ def test_bad_input_is_named(options, message):
 
 @pytest.mark.parametrize(
     ("function", "message"),
-    [(lambda y: y[:2], "one number"), (lambda y: np.nan, "not finite.*area '0'")],
+    [
+        (lambda y: y[:2], "one number"),
+        (lambda y: np.nan, "not finite.*area '0'.*Under Box-Cox that includes 0"),
+        (lambda y, threshold: 0, r"one argument.*takes \(y, threshold\)"),
+    ],
 )
 def test_a_bad_function_is_named(function, message):
     with pytest.raises(fb.DataError, match=message):
@@ -130,6 +136,18 @@ def test_a_covariate_that_differs_in_the_census_is_named(changed, name):
     sample = households.survey(UNITS, 40)
     with pytest.warns(fb.DataWarning, match=f"differ in.*{name}"):
         households.data(sample=sample, population=changed.drop(columns="income"))
+
+
+@pytest.mark.filterwarnings("ignore:The covariate")
+@pytest.mark.filterwarnings("error:The sample and")
+@pytest.mark.parametrize("factor", [12, 1 / 12])
+def test_an_amount_that_few_units_have_is_found_in_other_units(factor):
+    units, rng = households.census(size=300), np.random.default_rng(0)
+    units["school"] = rng.uniform(50, 150, len(units)) * (rng.random(len(units)) < 0.04)
+    sample = households.survey(units, 150)
+    households.data(units, sample)
+    with pytest.warns(fb.DataWarning, match="differ in.*school"):
+        households.data(units.assign(school=factor * units["school"]), sample)
 
 
 @pytest.mark.filterwarnings("error")

@@ -244,6 +244,21 @@ def test_effects_that_follow_the_covariates_are_named_and_centring_mends_them():
 
 
 @quiet
+def test_the_default_mse_and_interval_allow_for_the_bias_from_such_effects():
+    units = households.census(n_areas=40)
+    level = units.groupby("area")["school"].transform("mean")
+    units["income"] *= np.exp(0.25 * (level - 8.5))
+    units = units.loc[level.sort_values(ascending=False, kind="stable").index]
+    units["area"] = np.arange(len(units)) // 60  # The poorest areas come last, and have no sample.
+    data = households.data(units, households.survey(units, 20, 8), indicator="mean")
+    fit, plain = (fb.fit(data, x, rng=1).areas[32:] for x in ("reml", "pb"))
+    truth = units.groupby("area")["income"].mean()[32:]
+    assert not truth.between(plain["lower"], plain["upper"]).all()
+    assert truth.between(fit["lower"], fit["upper"]).all()
+    assert 0.5 < fit["mse"].mean() / (fit["estimate"] - truth).pow(2).mean() < 2
+
+
+@quiet
 def test_a_ratio_whose_divisor_nears_zero_gets_a_median_and_a_robust_error():
     fit = fb.fit(households.data(indicator="quintile-share", transform=None), rng=1)
     assert "the ratio has no mean" in " ".join(fit.diagnostics["notes"])

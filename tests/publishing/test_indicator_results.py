@@ -39,6 +39,20 @@ def test_the_verdict_warns_of_a_model_that_the_records_contradict():
     assert "contradict" not in right
 
 
+@pytest.mark.slow
+def test_the_verdict_and_the_release_ask_for_centring(tmp_path, capsys):
+    level = UNITS.groupby("area")["school"].transform("mean")
+    units = UNITS.assign(income=UNITS["income"] * np.exp(0.5 * (level - 8.5)))
+    sample = households.survey(units, 40)
+    comparison = fb.compare(households.data(units, sample, transform=None), ["reml"], rng=1)
+    assert "First fit again with center=True" in comparison.verdict
+    sample.to_csv(survey := tmp_path / "survey.csv", index=False)
+    units.to_csv(census := tmp_path / "census.csv", index=False)
+    words = ["release", survey, "--formula", FORMULA, "--area", "area", "--population", census]
+    assert main([*words, "--transform", "log", "--method", "reml", "--out", tmp_path / "out"]) == 0
+    assert "release made again with --center" in " ".join(capsys.readouterr().out.split())
+
+
 @pytest.mark.parametrize("name", ["head-count", "gini"])
 def test_a_design_based_study_is_judged_by_the_population_s_own_indicator(name):
     options = {"indicator": name, "transform": "log", "line": LINE}
@@ -60,6 +74,7 @@ def test_a_map_shows_the_indicator():
     ax = fit.plot("map", geojson={"type": "FeatureCollection", "features": features})
     (shown,) = (x.get_array() for x in ax.collections if x.get_array() is not None)
     np.testing.assert_allclose(np.sort(shown), np.sort(fit.estimate))
+    assert fit.plot("intervals").get_ylabel().startswith("head-count of income")
 
 
 def test_a_saved_fit_of_an_own_function_still_gives_its_tables_and_report(tmp_path):

@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING
 
 from fhbayes.comparison.sensitivities.evidence import LooScore, gains_table
 from fhbayes.comparison.sensitivities.pairs import CLEAR_GAIN
-from fhbayes.model.indicator_records import EXTRAPOLATES, MISFIT, TOO_SHORT, TRENDS, WIDENED
+from fhbayes.model.indicator_records import (
+    BIASED,
+    CENTRE,
+    EXTRAPOLATES,
+    MISFIT,
+    TOO_SHORT,
+    TRENDS,
+    WIDENED,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,10 +74,7 @@ def fit_findings(analysis: Sensitivity) -> list[str]:
             "They can still fall short in an unusual area, above all in one without a sample."
         )
     if noting(analysis, TRENDS):
-        sentences.append(
-            f"In these data, {TRENDS}, which biases the estimates of areas with few records or "
-            "none. Fit again with center=True."
-        )
+        sentences.append(f"In these data, {TRENDS}, so {BIASED}. Fit again with {CENTRE}.")
     if far := noting(analysis, EXTRAPOLATES):
         sentences.append(f"Under {', '.join(far)}, {EXTRAPOLATES}, which distorts the indicator.")
     return sentences
@@ -81,9 +86,10 @@ def misfit_advice(analysis: Sensitivity) -> list[str]:
     if not short and not widened:
         return []
     which = widened[0] if widened else "reml, which is missing here"
+    centre = "fit again with center=True, and " * bool(noting(analysis, TRENDS))
     advice = [
-        "First compare the transforms with fb.diagnose_units. Then report the widened intervals "
-        f"({which}), and say that the model fits the records only roughly."
+        f"First {centre}compare the transforms with fb.diagnose_units. Then report the widened "
+        f"intervals ({which}), and say that the model fits the records only roughly."
     ]
     gains = _gains(analysis).iterrows()
     if better := [k for k, row in gains if row["gain"] >= CLEAR_GAIN and k not in short]:

@@ -172,8 +172,12 @@ def area_positions(ids: pd.Index, areas: Any) -> Array:
 
 
 def response_name(data: Data) -> str:
-    """Return the left side of the formula, to label an axis."""
-    return style.plain(data.formula.partition("~")[0].strip().strip("`"))
+    """Return the left side of the formula, and any indicator of it, to label an axis."""
+    name = data.formula.partition("~")[0].strip().strip("`")
+    indicator = getattr(data, "indicator", None)
+    if indicator is not None and indicator.kind != "mean":
+        name = f"{indicator.name} of {name}"
+    return style.plain(name)
 
 
 def scale_note(data: Data) -> str:
