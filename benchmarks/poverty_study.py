@@ -36,7 +36,7 @@ QUICK = {
     "bayes-skew": fb.Bayes("skew", **SHORT),
 }
 SLOW = {
-    "bayes-t-errors": ("bayes-t-errors", 0.2),
+    "bayes-t-errors": ("bayes-t-errors", 0.1),
     "bayes-skew-errors": ("bayes-skew-errors", 0.05),
 }
 """These run on a share of the samples, and without centring.
