@@ -86,7 +86,7 @@ def measures(rows: pd.DataFrame) -> list[str]:
         f"{errors.mean():+.1f}",
         f"{rmse:.1f}",
         f"{length:.0f}",
-        f"{coverage:.0f} ({shares.sem():.1f})",
+        f"{coverage:.0f}" + f" ({shares.sem():.1f})" * (len(shares) > 1),
     ]
 
 
