@@ -342,6 +342,22 @@ def _parameter_table(
     return parameter_table(rows | dict(zip(design.names, table.tolist(), strict=True)))
 
 
+def profiled_parameters(
+    model: Model, effect_variance: float, likelihood: NamedLikelihood
+) -> dict[str, float]:
+    """Return the structure's other parameters that fit best at this effect variance."""
+    assert isinstance(model.data, AreaData)
+    assert model.structure is not None
+    design = Correlated(moderated(model.data), model.structure)
+    surface = Surface(design, likelihood, design.residuals(model.data.y[None]))
+    fitted = design.point(np.array([effect_variance, *(model.values[x] for x in design.names[1:])]))
+    starts = surface.coordinates(np.array([fitted, np.where(design.is_variance, fitted, 0.5)]))
+    held = np.tile(np.arange(len(fitted)) == 0, (2, 1))
+    found, heights, _ = surface.climb(starts, np.zeros(2, int), held)
+    values = design.values(surface.point(found[int(heights[1] > heights[0] + 1e-6)]))
+    return dict(zip(design.names[1:], values[1:].tolist(), strict=True))
+
+
 def checked_estimator(method: EBLUP) -> NamedLikelihood | Mix:
     """Return the method's estimator, or refuse a setting that needs independent effects."""
     estimator = resolve_estimator(method.estimator)

@@ -251,10 +251,11 @@ class GeneralizedML(Likelihood):
         )
 
 
+ML = NamedLikelihood("ml", "maximum likelihood", restricted=False)
 REML = NamedLikelihood("reml", "restricted maximum likelihood (REML)", restricted=True)
 
 LIKELIHOODS = (
-    NamedLikelihood("ml", "maximum likelihood", restricted=False),
+    ML,
     REML,
     NamedLikelihood(
         "am-ll", "adjusted maximum likelihood (Li & Lahiri 2010)", restricted=False, times_A=True

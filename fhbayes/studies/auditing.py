@@ -29,6 +29,8 @@ from fhbayes.data import AreaData, Data
 from fhbayes.effects import Exponential, Family, Normal, StudentT
 from fhbayes.errors import DataError, FHBayesWarning, Unavailable, check_count, check_level
 from fhbayes.frequentist import variance_interval
+from fhbayes.frequentist.correlated import profiled_parameters
+from fhbayes.frequentist.likelihoods import ML, REML
 from fhbayes.frequentist.unit_parameters import wald_interval
 from fhbayes.model import Model, Structure, model_of, sampling_of
 from fhbayes.model.measured import MeasuredCovariates
@@ -38,7 +40,7 @@ from fhbayes.outline import Outline
 from fhbayes.results import Fit, Method
 from fhbayes.streams import Seed
 from fhbayes.studies.checkpoint import Checkpoint
-from fhbayes.studies.grids import check_family, crossed, labelled
+from fhbayes.studies.grids import check_family, check_variance, crossed, labelled
 from fhbayes.studies.measures import EFFECT_RANGES
 from fhbayes.studies.scenario import ModelScenario, Scenario
 from fhbayes.studies.simulation import StudyMethods, methods_for, simulate
@@ -448,7 +450,10 @@ def _declared_structures(
 def _scenarios(
     data: Data, structure: Structure | None, variances: Any, families: Mapping[str, Family]
 ) -> dict[str, ModelScenario]:
-    """Cross effect variances with families, at the fitted values of all else."""
+    """Cross effect variances with families, at the fitted values of all else.
+
+    A structure's parameters are fitted again at each A, since they trade off against it.
+    """
     model = Model.of(data.model_scale, structure)
     others = [*list(model.ranges)[1:], *model.sampling.parameters]
     # Where there is an exact interval the model is linear, and its coefficients change nothing.
@@ -459,17 +464,19 @@ def _scenarios(
         if variances is None:
             ends = fitted.parameters.loc["effect_variance", ["lower", "upper"]]
             variances = _plausible(model, *(exact(data) if exact else ends))
-    parameters = {name: model.values[name] for name in others}
-    options: dict[str, Any] = {"structure": structure, "parameters": parameters}
-    options["beta"] = None if exact else model.beta
-    varies = any(parameters.get(k) for k, ends in model.ranges.items() if ends == VARIANCE)
+    options: dict[str, Any] = {"structure": structure, "beta": None if exact else model.beta}
     first, variances = next(iter(families.values())), np.ravel(variances).tolist()
-    return {
-        label: Scenario.from_data(data, **chosen, **options)
-        for label, chosen in crossed({"effect_variance": variances, "effects": families})
-        # Without effects, their family makes no difference.
-        if chosen["effect_variance"] > 0 or varies or chosen["effects"] is first
-    }
+    # REML does not see the variance of the effects' common level, which would take counts to 0.
+    scenarios, likelihood = {}, REML if model.sampling.has_normal_errors else ML
+    for label, chosen in crossed({"effect_variance": variances, "effects": families}):
+        A = check_variance(chosen["effect_variance"])
+        parameters = {name: model.values[name] for name in others}
+        if len(model.ranges) > 1 and isinstance(data, AreaData):
+            parameters |= profiled_parameters(fitted.model, A, likelihood)
+        varies = any(parameters.get(k) for k, ends in model.ranges.items() if ends == VARIANCE)
+        if A > 0 or varies or chosen["effects"] is first:  # Else the family makes no difference.
+            scenarios[label] = Scenario.from_data(data, **chosen, parameters=parameters, **options)
+    return scenarios
 
 
 def plausible_effect_variances(data: AreaData) -> list[float]:

@@ -236,3 +236,16 @@ def test_a_bootstrap_estimates_its_shape_under_correlated_errors(monkeypatch):
     intercept, slope = fit.parameters["estimate"].iloc[:2]
     assert_allclose(residuals, kept["y"] - intercept - slope * kept["x"])
     assert_allclose([A, *D], [fit.effect_variance, *kept["D"]])
+
+
+@pytest.mark.parametrize(("name", "seed"), [("sar", 3), ("rao-yu", 0)])
+def test_an_audit_fits_the_other_parameters_again_at_each_effect_variance(name, seed):
+    frame, method = table(name, 9, seed, gaps=False), fb.EBLUP(structure=STRUCTURES[name])
+    options = {"effect_variances": [0.5, 3.0], "effects": "normal", "n_replicates": 2}
+    scenarios = fb.audit(area_data(frame), [method], rng=1, **options).scenarios
+    for values in scenarios[["effect_variance", *method.structure.parameters]].to_dict("records"):
+        dense = Dense(name, frame, values)
+        for step in 1e-3 * np.eye(len(values))[1:]:
+            assert all(
+                dense.moved(x).log_likelihood() < dense.log_likelihood() for x in (step, -step)
+            )

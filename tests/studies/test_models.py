@@ -110,7 +110,8 @@ def test_an_audit_simulates_each_declared_structure_at_its_fit(milk, tmp_path):
     fitted = fb.fit(milk, related).parameters["estimate"]
     rows = found.scenarios.query("structure == 'regions'")
     assert rows["scenario"].str.startswith("regions, A=").all()
-    assert (rows["rho"] == fitted["rho"]).all()
+    at_fit = rows["effect_variance"] == fitted["effect_variance"]
+    assert rows["rho"][at_fit].item() == pytest.approx(fitted["rho"], abs=1e-6)
     assert rows["effect_variance"].min() < fitted["effect_variance"] < rows["effect_variance"].max()
     assert found.scenarios["scenario"].iloc[-1].startswith("independent, A=")
     shown = " ".join(str(fb.load(found.save(tmp_path / "audit"))).split())

@@ -131,8 +131,8 @@ def _undecided(analysis: Sensitivity) -> list[str]:
     evidence, m = analysis.evidence, int(analysis.data.sampled.sum())
     gains = listing(f"{_effects(analysis, x)} {_gain(analysis, x)}" for x in evidence.ranking.index)
     sentences = [
-        f"The data cannot tell the families apart: with {count_rows(m, analysis.data.ids)}, {gains} "
-        "against normal ones in leave-one-out log score. It takes a gain of "
+        f"The data cannot tell the families apart: with {count_rows(m, analysis.data.ids)}, "
+        f"{gains} against normal ones in leave-one-out log score. It takes a gain of "
         f"{CLEAR_GAIN:g} to show a difference."
     ]
     if "mcse" in evidence.gains:
