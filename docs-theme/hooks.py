@@ -72,6 +72,7 @@ def _page(path: Path) -> str:
         else:
             parts += [f"```python\n{cell.source}\n```", *map(_output, cell.outputs)]
     title, rest = "\n\n".join(parts).split("\n", 1)
+    title = title.replace("# ", f"# {path.stem.split('-')[0]}. ", 1)
     return f"{title}\n\n[Download this notebook]({path.name}) to run it.\n{rest}"
 
 

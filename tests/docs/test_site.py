@@ -26,8 +26,14 @@ def test_notebooks_formulas_and_search_work_offline(browser, tmp_path):
     assert above["y"] + above["height"] <= below["y"]
     assert "$" not in page.inner_text("[role=main]")
 
+    assert page.locator("#rtd-search-form").bounding_box()["y"] > 0
     page.locator("#rtd-search-form [name=q]").fill("Satterthwaite's approximation")
     page.keyboard.press("Enter")
-    page.locator("article a").first.click()
+    page.locator("article a", has_text=" › ").first.click()  # a section, named with its page
     assert "Satterthwaite" in page.inner_text("[role=main]")
+
+    page.goto((tmp_path / "search.html").as_uri())
+    for words, guide in [("fb.audit", "how-to/audit"), ("Satterthw", "reference/")]:
+        page.fill("#mkdocs-search-query", words)
+        page.locator(f"article a[href*='{guide}']").first.wait_for(timeout=20_000)
     assert faults == []
