@@ -273,11 +273,11 @@ def _t_over_z(fit: Fit) -> Array:
 
 
 def _model_note(data: Data) -> str:
+    if getattr(data, "census", None) is not None:
+        return f"Model: {sampling_of(data).describe()}"
     note = f"Model: {data.formula}"
     if transform := data.transform:
         note += f", on the {transform} scale"
-    if getattr(data, "census", None) is not None:
-        note += f". {sampling_of(data).describe().removesuffix('.')}"
     if smooth := data.smooth:
         note += f", with smoothed ({smooth}) sampling variances"
     return f"{note}."
