@@ -1,6 +1,7 @@
 """Bias, error and coverage of the head count and the Gini coefficient on repeated samples.
 
 python -m benchmarks.poverty_study [SAMPLES [CSV]]
+python -m benchmarks.poverty_study schools
 
 Each sample is drawn at random within the districts, with the sample sizes of emdi's own sample.
 """
@@ -113,5 +114,23 @@ def main(n_samples: str = "20", file: str = "") -> None:
     report(found)
 
 
+def schools() -> None:
+    """Sample the scores of California's schools at random, 40 times at each of two sizes."""
+    warnings.simplefilter("ignore", fb.FHBayesWarning)
+    population, rows = pd.read_csv(eusilca.CENSUS.with_name("apipop.csv")), []
+    methods = {label: QUICK[label] for label in ("reml", "reml, not widened")}
+    for target in ({"indicator": "head-count", "line": 600}, {"indicator": "gini"}):
+        for size in (200, 500):
+            design = {"area": "cname", "sample_sizes": size, "strata": False}
+            scenario = fb.DesignScenario(population, "api00 ~ meals + ell", **design, **target)
+            found = fb.simulate(scenario, methods, n_replicates=40, rng=1).summary().itertuples()
+            cells = [
+                f"{100 * x.coverage:.0f} ({100 * x.coverage_mcse:.1f}), {100 * x.length:.1f}"
+                for x in found
+            ]
+            rows.append([target["indicator"], size, *cells])
+    print_table("Coverage, and length", ["Indicator", "Schools", *methods], rows)
+
+
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    schools() if sys.argv[1:] == ["schools"] else main(*sys.argv[1:])

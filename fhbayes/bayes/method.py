@@ -280,7 +280,9 @@ class Bayes:
                 "yourself."
             )
         if not GeneralPosterior.takes(replace(model, structure=INDEPENDENT)):
-            raise model.sampling.lacks("PyMC term, which a Bayesian fit needs")
+            related = not model.is_independent
+            what = "PyMC term, which a Bayesian fit needs"
+            raise model.sampling.lacks(what + " unless its effects are independent" * related)
         normal = CorrelatedPosterior.takes(replace(model, family=_NORMAL))
         raise Unavailable(
             f"The structure {structure_name(self.structure or INDEPENDENT)} has no method "

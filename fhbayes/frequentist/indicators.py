@@ -58,7 +58,9 @@ class IndicatorEBP(EBLUP):
 
     With the default MSE and interval, both come from the bootstrap, and are widened if the model
     does not reproduce the indicator in the records, or if the area effects are correlated with the
-    covariates. An MSE or an interval that the user names is never widened.
+    covariates. Those of a measure of inequality are always widened.
+
+    An MSE or an interval that the user names is never widened.
     """
 
     def __post_init__(self) -> None:
@@ -268,7 +270,8 @@ class _Fitted:
 
         A trend in the effects is the mean towards which they should have been shrunk.
         """
-        gaps, own = misfit.errors(values, rng) if misfit.is_possible else 0 * values, self.draws
+        has_gap = misfit.is_possible or misfit.is_presumed
+        gaps, own = misfit.errors(values, rng) if has_gap else 0 * values, self.draws
         if (trend := effect_trend(self.data, own.beta[0])).any():
             shrinkage = unit_shrinkage(self.design, self.engine.fitted.ratio, self.engine.n)[0]
             effects = own.effects + np.outer([0, 1], shrinkage * trend)

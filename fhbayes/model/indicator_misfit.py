@@ -106,8 +106,21 @@ class Misfit:
     @property
     def is_possible(self) -> bool:
         """Whether the model is shown to be wrong in a way that can bias the indicator."""
-        enough = bool(np.count_nonzero(self.variances) >= _LEAST_AREAS)
-        return enough and (self.is_clear or self.odd_errors)
+        return self._has_areas and (self.is_clear or self.odd_errors)
+
+    @property
+    def is_presumed(self) -> bool:
+        """Whether a misfit is allowed for, although none is shown.
+
+        A measure of inequality rests wholly on the spread within an area, which the model takes
+        from all areas together. With a few hundred records the tests miss a misfit that matters.
+        """
+        is_inequality = self.indicator.kind in ("gini", "quintile-share")
+        return is_inequality and self._has_areas and not self.is_possible
+
+    @property
+    def _has_areas(self) -> bool:
+        return bool(np.count_nonzero(self.variances) >= _LEAST_AREAS)
 
     def errors(self, values: Array, rng: np.random.Generator) -> Array:
         """Draw how far the truth lies from each of the model's `values`, (n_draws, n_areas).

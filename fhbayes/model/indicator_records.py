@@ -23,6 +23,8 @@ MISFIT = "the model does not reproduce the indicator in the records"
 ODD_ERRORS = "the records' errors depart from the model in shape or in spread"
 WIDENED = "the MSEs and intervals are widened"
 TOO_SHORT = "the intervals may be too short"
+OWN_SPREAD = "the intervals allow for each area to have its own spread of values"
+ONE_SPREAD = "the intervals assume one error variance for all areas, and are too short if it varies"
 EXTRAPOLATES = "the model extrapolates far beyond the sample"
 TRENDS = "the area effects are correlated with the areas' covariate means"
 """Parts of a fit's notes, by which the verdict knows what was found."""
@@ -152,6 +154,7 @@ def fit_notes(
                 "shift" in data.estimated_scale
             ),
             f"{fault}, so {WIDENED if widened else TOO_SHORT}": misfit.is_possible,
+            (OWN_SPREAD if widened else ONE_SPREAD): misfit.is_presumed,
             f"{TRENDS}, so {BIASED}; fit again with {CENTRE}": trends,
             f"{EXTRAPOLATES} in {len(far):,} area(s)": (
                 len(far) and misfit.indicator.needs_upper_tail

@@ -19,7 +19,7 @@ from fhbayes.data.relations import one_period, relations_of
 from fhbayes.effects import Normal
 from fhbayes.errors import area_name, period_name
 from fhbayes.model import sampling_of
-from fhbayes.model.indicator_records import TOO_SHORT, TRENDS, WIDENED
+from fhbayes.model.indicator_records import OWN_SPREAD, TOO_SHORT, TRENDS, WIDENED
 from fhbayes.model.residuals import CLEAR_AIC
 from fhbayes.model.unit_records import WEIGHTS_MATTER
 from fhbayes.publishing.release import ALL_AREAS, Release
@@ -39,7 +39,7 @@ _SOURCES = {
     "region": "the other areas of its region",
     "period": "its own results in other periods",
 }
-_HARMLESS = ("You & Rao", "no sign that", "gave way to NUTS")
+_HARMLESS = ("You & Rao", "no sign that", "gave way to NUTS", OWN_SPREAD)
 """A fit's note with one of these phrases only describes the method, and is no cause for doubt."""
 REMARKS = {
     "outlying": "check the data",
@@ -201,7 +201,9 @@ def _choice(release: Release) -> str:
     elif family_of(release.fit) not in (None, Normal()):
         feature = _SHAPES.get(analysis.evidence.kind or "", "allows for unusual areas")
     elif misfit_advice(analysis):
-        return f"The method ({release.method}) was chosen because it allows for the doubts below."
+        return (
+            f"The method ({release.method}) was chosen because it allows for faults of the model."
+        )
     elif analysis.evidence.leader is None:
         return (
             "The test of which version of the model predicts best could not be completed, so the "

@@ -466,8 +466,11 @@ def _scenarios(
             variances = _plausible(model, *(exact(data) if exact else ends))
     options: dict[str, Any] = {"structure": structure, "beta": None if exact else model.beta}
     first, variances = next(iter(families.values())), np.ravel(variances).tolist()
-    # REML does not see the variance of the effects' common level, which would take counts to 0.
-    scenarios, likelihood = {}, REML if model.sampling.has_normal_errors else ML
+    scenarios, likelihood = {}, REML
+    if structure is not None and not model.sampling.has_normal_errors:
+        # Near a correlation of 1, REML lets the effects' level and the intercept go anywhere. That
+        # would take all counts to 0.
+        options["beta"], likelihood = _reference_fit(data, None).model.beta, ML
     for label, chosen in crossed({"effect_variance": variances, "effects": families}):
         A = check_variance(chosen["effect_variance"])
         parameters = {name: model.values[name] for name in others}

@@ -10,6 +10,7 @@ from scipy import integrate, special, stats
 import fhbayes as fb
 from tests import households
 from tests.households import DEFINITIONS, LINE
+from tests.shared import shared_path
 
 UNITS = households.census()
 SAMPLE = households.survey(UNITS)
@@ -94,12 +95,12 @@ def test_the_mse_is_that_of_a_plain_bootstrap():
 
 @quiet
 @pytest.mark.thorough
-def test_intervals_cover_where_the_model_holds_and_seldom_get_widened():
-    covered, widened = [], []
+def test_intervals_cover_where_the_model_holds_and_are_seldom_doubted():
+    covered, doubted, plain = [], [], fb.EBLUP("reml", interval=fb.Bootstrap(1000))
     for seed in range(80):
         units = households.census(seed, size=200)
-        fits = fb.indicators(households.data(units), ["head-count", "gini"], rng=seed)
-        widened.append(any("widened" in note for note in fits["gini"].diagnostics["notes"]))
+        fits = fb.indicators(households.data(units), ["head-count", "gini"], plain, rng=seed)
+        doubted.append(any("may be too short" in x for x in fits["gini"].diagnostics["notes"]))
         truths = [
             units.groupby("area")["income"].agg(lambda y, k=k: DEFINITIONS[k](y)) for k in fits
         ]
@@ -107,7 +108,20 @@ def test_intervals_cover_where_the_model_holds_and_seldom_get_widened():
         covered.append([truth.between(fit.lower, fit.upper).mean() for truth, fit in pairs])
     # A head count moves in steps, and a sample that is part of the census tells a little of it.
     assert (abs(np.mean(covered, axis=0) - 0.95) < 0.01 + 4 * stats.sem(covered)).all()
-    assert stats.binomtest(sum(widened), len(widened), 0.04, "greater").pvalue > 0.001
+    assert stats.binomtest(sum(doubted), len(doubted), 0.04, "greater").pvalue > 0.001
+
+
+@quiet
+@pytest.mark.slow
+def test_the_gini_coefficient_is_covered_where_a_small_survey_cannot_show_the_misfit():
+    schools = pd.read_csv(shared_path("data", "apipop.csv"))
+    truth, covered = schools.groupby("cname")["api00"].agg(households.gini), []
+    options = {"area": "cname", "population": schools, "indicator": "gini"}
+    for seed in range(12):
+        data = fb.UnitData(schools.sample(200, random_state=seed), "api00 ~ meals + ell", **options)
+        areas = fb.fit(data, rng=seed).areas.loc[truth.index]
+        covered.append(truth.between(areas["lower"], areas["upper"]).mean())
+    assert np.mean(covered) > 0.9 - 2 * stats.sem(covered)
 
 
 def test_skewed_errors_bias_the_model_and_the_default_allows_for_it():

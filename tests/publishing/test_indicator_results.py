@@ -39,6 +39,14 @@ def test_the_verdict_warns_of_a_model_that_the_records_contradict():
     assert "contradict" not in right
 
 
+def test_the_verdict_prefers_intervals_of_inequality_that_allow_for_a_misfit():
+    data = households.data(sample=households.survey(UNITS, 40), indicator="gini")
+    methods = {"exact": fb.Bayes(exact=True, draws=100), "reml": "reml"}
+    verdict = " ".join(fb.compare(data, methods, rng=1).verdict.split())
+    assert "Under exact, the intervals assume one error variance for all areas" in verdict
+    assert "Report reml, under which the intervals allow for each area" in verdict
+
+
 @pytest.mark.slow
 def test_the_verdict_and_the_release_ask_for_centring(tmp_path, capsys):
     level = UNITS.groupby("area")["school"].transform("mean")

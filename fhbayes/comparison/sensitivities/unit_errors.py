@@ -11,6 +11,8 @@ from fhbayes.model.indicator_records import (
     CENTRE,
     EXTRAPOLATES,
     MISFIT,
+    ONE_SPREAD,
+    OWN_SPREAD,
     TOO_SHORT,
     TRENDS,
     WIDENED,
@@ -73,6 +75,10 @@ def fit_findings(analysis: Sensitivity) -> list[str]:
             f"The intervals of {', '.join(widened)} are widened by the misfit in the records. "
             "They can still fall short in an unusual area, above all in one without a sample."
         )
+    if assuming := noting(analysis, ONE_SPREAD):
+        sentences.append(
+            f"Under {', '.join(assuming)}, {ONE_SPREAD}. The records can seldom show that."
+        )
     if noting(analysis, TRENDS):
         sentences.append(f"In these data, {TRENDS}, so {BIASED}. Fit again with {CENTRE}.")
     if far := noting(analysis, EXTRAPOLATES):
@@ -84,7 +90,8 @@ def misfit_advice(analysis: Sensitivity) -> list[str]:
     """Say what to report, if the intervals under normal errors are in doubt."""
     short, widened = noting(analysis, TOO_SHORT), noting(analysis, WIDENED)
     if not short and not widened:
-        return []
+        own = noting(analysis, OWN_SPREAD)[:1]
+        return [f"Report {label}, under which {OWN_SPREAD}." for label in own]
     which = widened[0] if widened else "reml, which is missing here"
     centre = "fit again with center=True, and " * bool(noting(analysis, TRENDS))
     advice = [

@@ -43,7 +43,7 @@ from fhbayes.comparison.sensitivities.unit_errors import (
 from fhbayes.data.ids import id_text, ids_of, shown_ids, with_names
 from fhbayes.errors import area_name
 from fhbayes.model import Model
-from fhbayes.model.indicator_records import WIDENED
+from fhbayes.model.indicator_records import OWN_SPREAD, WIDENED
 from fhbayes.model.sampling import declared_samplings, sampling_of
 from fhbayes.model.structures import VARIANCE
 from fhbayes.model.unit_records import WEIGHTS_MATTER
@@ -389,7 +389,7 @@ def recommended(analysis: Sensitivity) -> str | None:
     Of several under normal effects it is the first, unless that ignores survey weights that matter.
     """
     if misfit_advice(analysis):
-        return next(iter(noting(analysis, WIDENED)), None)
+        return next(iter(noting(analysis, WIDENED) + noting(analysis, OWN_SPREAD)), None)
     if (best := StructureChoice(analysis).winner()) is not None:
         return best
     if not (pairs := analysis.family_pairs):
