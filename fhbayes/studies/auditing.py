@@ -474,7 +474,7 @@ def _scenarios(
     for label, chosen in crossed({"effect_variance": variances, "effects": families}):
         A = check_variance(chosen["effect_variance"])
         parameters = {name: model.values[name] for name in others}
-        if len(model.ranges) > 1 and isinstance(data, AreaData):
+        if len(model.ranges) > 1 and not model.sampling.has_records:
             parameters |= profiled_parameters(fitted.model, A, likelihood)
         varies = any(parameters.get(k) for k, ends in model.ranges.items() if ends == VARIANCE)
         if A > 0 or varies or chosen["effects"] is first:  # Else the family makes no difference.

@@ -83,7 +83,7 @@ def test_a_second_mode_is_not_missed(name, prior):
 
 def test_a_posterior_beyond_the_coordinates_goes_to_nuts():
     fit = fb.fit(simulated(), weighted("normal", priors=fb.priors.HalfNormal(1e-7)), rng=1)
-    assert "reaches the limit" in fit.diagnostics["sampler_reason"]
+    assert "reaches the sampler's limit" in fit.diagnostics["sampler_reason"]
 
 
 def test_a_study_s_table_matches_quadrature(no_nuts):
@@ -232,7 +232,7 @@ def test_other_models_take_it_or_say_why_not():
     for given_data, reason in [
         (fb.datasets.load("crops"), "needs area-level data"),
         (estimated, "each estimated variance"),
-        (counts, "only under normal effects"),
+        (counts, "it needs normal effects"),
     ]:
         with pytest.raises(fb.DataError, match=f"sampler='importance'.*{reason}"):
             fb.fit(given_data, weighted())
