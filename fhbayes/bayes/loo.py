@@ -81,7 +81,8 @@ def pointwise_loo(fit: Fit, *, refit: bool = True, rng: Seed = None) -> pd.DataF
                 advance()
     if (doubtful := high & ~refitted).any():
         warn(
-            f"LOO is unreliable for {name_areas(ids[doubtful])}, where Pareto k is high. {reason}",
+            f"LOO is unreliable for {name_areas(ids[doubtful])}, where Pareto k is high under "
+            f"{getattr(fit.method, 'name', 'this model')}. {reason}",
             ConvergenceWarning,
         )
     p_loo = fitted - math.log(n_draws) - elpd

@@ -49,7 +49,8 @@ def test_the_ranking_counts_what_separate_fits_change(tmp_path):
     assert len(found) == 5
     assert set(found.index[:2]) == {"scale", "sampling variances"}
     assert found["n_changed"].is_monotonic_decreasing
-    assert f"scale (log), {found.at['scale', 'n_changed']} areas" in result.findings["Assumptions"]
+    step = f"scale (log) changes {found.at['scale', 'n_changed']} areas"
+    assert step in result.findings["Assumptions"]
     assert result.findings["What to report"].startswith("The log scale fits clearly better")
     loaded = fb.load(result.save(tmp_path / "saved"))
     pd.testing.assert_frame_equal(loaded.assumptions, found)

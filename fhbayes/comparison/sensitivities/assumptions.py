@@ -58,7 +58,7 @@ def ranking_findings(analysis: Sensitivity) -> list[str]:
     if len(table) < 2:
         return []
     steps = [
-        f"{name} ({'no transform' if row.alternative == 'none' else row.alternative}), "
+        f"{name} ({'no transform' if row.alternative == 'none' else row.alternative}) changes "
         + count_rows(row.n_changed, analysis.data.ids)
         for name, row in table.iterrows()
     ]
@@ -67,8 +67,8 @@ def ranking_findings(analysis: Sensitivity) -> list[str]:
         f"of its interval by over {criteria.max_length_change:.0%}"
     )
     sentences = [
-        f"Each assumption was replaced by an alternative, which matters where it {change}. From "
-        f"the one that matters most, they are: {'; '.join(steps)}."
+        "Each assumption was replaced by an alternative in turn. It counts as changing an area if "
+        f"it {change}. The assumptions that change the most come first: {'; '.join(steps)}."
     ]
     if not table["n_changed"].any():
         sentences = [
