@@ -26,7 +26,7 @@ from fhbayes.bayes.engine import Posterior, bridge
 from fhbayes.bayes.general import GeneralPosterior, counted
 from fhbayes.bayes.summary import LATENT, Chains, summarise
 from fhbayes.data import AreaData, Data
-from fhbayes.effects import BuiltinFamily, Normal
+from fhbayes.effects import BuiltinFamily, Normal, StudentT
 from fhbayes.effects.mixtures import Rule, Tensor
 from fhbayes.errors import DataError, Unavailable
 from fhbayes.model import Model, Sampling, sampling_of
@@ -186,7 +186,7 @@ class FieldPosterior(GeneralPosterior):
         is_own = last.has_family and last.is_independent and len(set(last.node)) == len(last.node)
         is_plain = type(sampling_of(data)) is KnownVariances and self.family.lower_bound is None
         if not (is_own and is_plain):
-            return sample(None)
+            return self._with_scales(sample(None), [*others, last], rng)
         data, used = cast(AreaData, data), counted(data, left_out) > 0
 
         def given(draws: dict[str, Array]) -> tuple[Array, Array, Array]:
@@ -200,6 +200,17 @@ class FieldPosterior(GeneralPosterior):
         own[:, ~used] = sigma[:, None] * self.family.sample_at(columns, own[:, ~used].shape, rng)
         draws["theta"] = np.where(used & (data.D == 0), data.y, draws["theta"] + own)
         draws[f"{LATENT}field_{len(others)}"] = own[:, np.argsort(last.node)]
+        return run
+
+    def _with_scales(self, run: Chains, fields: list[Field], rng: np.random.Generator) -> Chains:
+        """Draw the variances given which t innovations are normal, as LOO needs them."""
+        for f, field in enumerate(fields):
+            if field.has_family and field.rho and isinstance(self.family, StudentT):
+                draws = {name: x if x.ndim > 1 else x[:, None] for name, x in run.draws.items()}
+                x, df = draws[f"{LATENT}field_{f}"], self.family.df or draws["df"]
+                innovations = x - draws[field.rho] * (x @ field.lag.T)
+                squares = (df - 2) * field.scale(draws) + innovations**2
+                run.draws[f"{LATENT}variance_{f}"] = squares / rng.chisquare(df + 1, x.shape)
         return run
 
 
@@ -317,6 +328,10 @@ class _Term:
         )
         if family == Normal():
             return density - (innovations * innovations).sum() / (2 * sigma * sigma) - scaling, None
+        if isinstance(family, StudentT):
+            # Sampled scales would make a funnel at each outlier. They are drawn for LOO alone.
+            density += family.log_density(PYTENSOR, shapes, innovations / sigma).sum()
+            return density - scaling, None
         if (law := latent_law(family, shapes, sigma, innovations, 0.0, self._free)) is None:
             own = family.log_density(PYTENSOR, shapes, innovations / sigma)
             return density + own.sum() - scaling, None

@@ -90,12 +90,27 @@ def test_integrating_skewed_effects_out_leaves_the_posterior_as_it_is():
     assert_mean(theta, other.mean(axis=(0, 1)), other_error=mean_error(other))
 
 
-@pytest.mark.parametrize("name", ["regions", "bym2", "rao-yu"])
-def test_loo_is_the_density_of_a_fit_without_the_area(name):
+@slow
+def test_t_innovations_converge_beside_outliers():
+    frame = table("sar", 90)
+    frame.loc[frame.dropna().index[:3], "y"] += [14, -12, 16]
+    fit = fb.fit(area_data(frame), fb.Bayes("t", structure=fb.SAR()), rng=1)
+    assert fit.converged
+    assert fit.parameters.at["df", "estimate"] < 5
+
+
+@pytest.mark.parametrize(
+    ("name", "effects"),
+    [
+        *((name, "normal") for name in ("regions", "bym2", "rao-yu")),
+        *(pytest.param(name, "t(3)", marks=thorough) for name in ("sar", "bym2")),
+    ],
+)
+def test_loo_is_the_density_of_a_fit_without_the_area(name, effects):
     frame = table(name, 15)
     # The default prior's scale comes from the data, so it would move with the area.
     priors = fb.Priors(effect_variance=fb.priors.HalfNormal(1.0))
-    method = fb.Bayes(priors=priors, structure=STRUCTURES[name])
+    method = fb.Bayes(effects, priors=priors, structure=STRUCTURES[name])
     scores = fb.pointwise_loo(fb.fit(area_data(frame), method, rng=1))["elpd"]
     for row in frame.dropna().index[:3]:
         y, D = frame.loc[row, ["y", "D"]]
