@@ -81,6 +81,15 @@ def test_milk_names_both_families_and_tries_no_wider_one():
     assert all(name in result.findings["Families"] for name in ("Student-t", "skew-normal"))
 
 
+def test_unreliable_scores_of_all_leading_fits_take_one_sentence():
+    result = results.milk()
+    gains = result.evidence.gains.loc[["bayes-t", "bayes-skew"]]
+    gains = gains.assign(gain=[10.0, 9.5], mcse=0.0, unreliable=[1, 2])
+    verdict = fb.Sensitivity.from_state(result.to_state() | {"gains": gains}).verdict
+    assert "for 1 area under bayes-t and 2 areas under bayes-skew." in verdict
+    assert verdict.count("Pareto k") == 1
+
+
 @pytest.mark.slow
 def test_log_normal_effects_are_called_skewed(tmp_path):
     """The effects and errors are their laws' quantiles, so the sample is as skewed as its law."""

@@ -123,7 +123,7 @@ def open_choices(analysis: Sensitivity) -> list[str]:
 
 def count_rows(count: int, ids: pd.Index) -> str:
     """Count areas in words, or in a panel, which has several for an area, estimates."""
-    return f"{count:,} {'area' if ids.nlevels == 1 else 'estimate'}{'s' * (count != 1)}"
+    return f"{count:,} {'area' if ids.nlevels == 1 else 'estimate'}{'' if count == 1 else 's'}"
 
 
 def _subject(assumption: object, name: str) -> str:

@@ -229,10 +229,10 @@ def _limits(analysis: Sensitivity) -> list[str]:
 def _unreliable(analysis: Sensitivity) -> list[str]:
     evidence, sentences = analysis.evidence, []
     counts = evidence.gains["unreliable"]
-    for label in [evidence.leader, *evidence.ties] if evidence.leader else ():
-        if count := counts[label]:
-            areas = "One area's score is" if count == 1 else f"The scores of {count:,} areas are"
-            sentences.append(f"{areas} unreliable (high Pareto k) in the gain of {label}.")
+    leading = [evidence.leader, *evidence.ties] if evidence.leader else []
+    ids = analysis.areas.index
+    if rough := [f"{count_rows(counts[x], ids)} under {x}" for x in leading if counts[x]]:
+        sentences.append(f"The score is unreliable (high Pareto k) for {listing(rough)}.")
     for _, label in analysis.family_pairs:
         if label in evidence.unranked:
             why = f"its scores of {counts[label]:,} areas are unreliable (high Pareto k)"
