@@ -137,7 +137,10 @@ def read_ods(content: bytes, request: Request) -> Sheet:
         return cell
 
     def rows(title: str) -> Rows:
-        sheet = book.get_sheet_by_name(title)
+        with warnings.catch_warnings():
+            # Merged cells are not used, and older versions lack the keyword that says so.
+            warnings.filterwarnings("ignore", ".*load_merged_cells", DeprecationWarning)
+            sheet = book.get_sheet_by_name(title)
         check_table_size(sheet.total_height, sheet.total_width)
         return (list(map(value, row)) for row in sheet.to_python(skip_empty_area=False))
 

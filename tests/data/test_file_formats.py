@@ -13,6 +13,11 @@ import pyreadstat
 import pytest
 import rdata
 import xlsxwriter
+from rdata.conversion import (
+    ConverterFromPythonToR,
+    convert_python_to_r_data,
+    convert_python_to_r_object,
+)
 
 import fhbayes as fb
 from fhbayes import limits
@@ -78,6 +83,22 @@ def test_a_format_gives_the_same_data_under_any_name(tmp_path, kind):
     assert set(data.frame["region"]) == {"Nörd", "Süd", "West"}
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 5])
     with pytest.raises(fb.DataError):
+        area_data(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "kind"),
+    [
+        (TABLE.to_json(), "JSON"),
+        (TABLE.to_json(orient="records", indent=2), "JSON"),
+        (TABLE.to_html(), "a web page or XML"),
+        ("%PDF-1.7\n", "a PDF"),
+    ],
+    ids=["columns", "records", "html", "pdf"],
+)
+def test_a_format_that_is_not_read_is_named(tmp_path, text, kind):
+    (path := tmp_path / "d.csv").write_text(text, encoding="utf-8")
+    with pytest.raises(fb.DataError, match=f"is {kind}. Save the table as CSV"):
         area_data(path)
 
 
@@ -270,6 +291,23 @@ def test_a_code_that_is_labelled_as_no_answer_is_no_amount(labelled, column, cod
     table = SURVEY.assign(**{column: SURVEY[column].mask(SURVEY.index == 6, code)})
     with pytest.raises(fb.DataError, match=rf"'{column}' has the labelled code {code} .*row 7"):
         records(labelled(table, **{column: {code: label}}))
+
+
+@pytest.mark.parametrize(("attribute", "code"), [("labels", -9.0), ("value.labels", "-9")])
+def test_r_s_labels_of_haven_and_of_foreign_mark_no_answer(tmp_path, attribute, code):
+    def attach(vector, name, value):
+        vector.attributes = ConverterFromPythonToR().convert_to_r_attributes({name: None})
+        vector.attributes.value = (value, vector.attributes.value[1])
+        vector.info.attributes = True
+        return vector
+
+    table = SURVEY.assign(income=SURVEY["income"].mask(SURVEY.index == 6, -9))
+    content, vector = convert_python_to_r_data(table), convert_python_to_r_object
+    labels = attach(vector(code), "names", vector("Refused"))
+    attach(content.object.value[list(table).index("income")], attribute, labels)
+    rdata.unparser.unparse_file(path := tmp_path / "d.rds", content)
+    with pytest.raises(fb.DataError, match=r"'income' has the labelled code -9 \('Refused'\)"):
+        records(path)
 
 
 def test_a_label_in_any_language_within_the_amounts_is_doubted(labelled):
