@@ -230,7 +230,7 @@ def _unreliable(analysis: Sensitivity) -> list[str]:
     evidence, sentences = analysis.evidence, []
     counts = evidence.gains["unreliable"]
     leading = [evidence.leader, *evidence.ties] if evidence.leader else []
-    ids = analysis.areas.index
+    ids = analysis.data.ids
     if rough := [f"{count_rows(counts[x], ids)} under {x}" for x in leading if counts[x]]:
         sentences.append(f"The score is unreliable (high Pareto k) for {listing(rough)}.")
     for _, label in analysis.family_pairs:
