@@ -121,9 +121,16 @@ def _far_rarer(bare: list[str], counts: Array) -> Iterator[tuple[int, int]]:
         words = [" ".join(sorted(name.split())) for name in bare]
         for names in (bare, words) if not re.search(r"\d|\b\w\b", bare[odd]) else ():
             others = {name: j for j, name in enumerate(names) if j != odd}
-            yield from (
-                (others[x], odd) for x in difflib.get_close_matches(names[odd], others, 1, 0.73)
-            )
+            close = difflib.get_close_matches(names[odd], others, 3, 0.73)
+            yield from ((others[x], odd) for x in close if _rests_agree(x, names[odd]))
+
+
+def _rests_agree(first: str, second: str) -> bool:
+    """Tell if two names are alike without the words that they share, such as "County"."""
+    ours, theirs = re.findall(r"\w+", first), re.findall(r"\w+", second)
+    a, b = "".join(x for x in ours if x not in theirs), "".join(x for x in theirs if x not in ours)
+    common = sum(block.size for block in difflib.SequenceMatcher(None, a, b).get_matching_blocks())
+    return common >= 0.8 * min(len(a), len(b))
 
 
 def _out_of_pattern(names: pd.Index, bare: list[str], counts: Array) -> Iterator[tuple[int, int]]:

@@ -627,6 +627,18 @@ def test_a_far_rarer_id_that_resembles_another_is_doubted(typos):
     check_spelling(read_table(records(NAMES * 25 + ["Lamu"]), key="town"))
 
 
+@pytest.mark.parametrize(
+    ("usual", "small"),
+    [
+        ("Steyr (Stadt)", "Rust (Stadt)"),
+        ("North Pokot", "South Pokot"),
+        ("Lee County", "Polk County"),
+    ],
+)
+def test_a_shared_word_makes_no_misspelling_of_a_small_area(usual, small):
+    check_spelling(read_table(records([*NAMES, usual] * 25 + [small] * 4), key="town"))
+
+
 @pytest.mark.parametrize("odd", ["NA", ".", "Unknown", "Not stated", -9, 999])
 def test_an_id_that_stands_for_none_is_doubted(saved, odd):
     towns = NAMES if isinstance(odd, str) else list(range(1, 11))
@@ -679,7 +691,6 @@ def test_where_selects_from_the_population_too():
 
 
 @pytest.mark.slow
-@pytest.mark.thorough
 def test_no_column_of_a_real_table_raises_a_doubt():
     for path in shared_path("data").glob("*.csv*"):
         table = read_table(path)
