@@ -5,6 +5,9 @@ the one that its own data and its own prior variance give, once the fields befor
 That leaves the posterior as it is, but spares it a funnel both where the data are precise and
 where a variance is near 0. Sparse matrices enter as lists of their entries.
 
+As the ρ of SAR nears 1, the data cannot tell the field's level from the intercept, which makes
+another funnel. So the field is sampled with the intercept in it, and the two are parted afterwards.
+
 Effects that each belong to one direct estimate are integrated out instead, and drawn afterwards,
 as under independent effects. On a large map their shape would otherwise hardly move.
 """
@@ -38,6 +41,9 @@ from fhbayes.results.posterior_draws import draw_effects
 _LEAST_GROUP = 30
 """In LOO, a node of an intrinsic field is integrated out if its sum to 0 has this many nodes."""
 
+_MOST_PARTED = 1000
+"""A larger map determines ρ well, and parting off the intercept only doubles the time."""
+
 
 class _Pilot(NamedTuple):
     """A normal model near the posterior: its estimates and variances, and its mode.
@@ -50,6 +56,14 @@ class _Pilot(NamedTuple):
     b: Array
     root: Array
     shrinkage: Array
+
+
+class _Intercept(NamedTuple):
+    """A free variable for the intercept, and its prior's precision and precision times mean."""
+
+    z: Tensor
+    precision: float
+    pull: Tensor
 
 
 class FieldPosterior(GeneralPosterior):
@@ -70,13 +84,24 @@ class FieldPosterior(GeneralPosterior):
 
         fields = self._fields(data)
         scaled, pilot = self._standard(data), self._pilot(data)
+        X, p = np.asarray(data.design.X), len(pilot.b)
+        X, offset = X @ scaled.to_slopes.T, X @ scaled.to_beta(np.zeros(p))
+        constant, root, intercept = np.linalg.lstsq(X, np.ones(len(X)))[0], pilot.root, None
+        if is_parted := any(map(_is_parted, fields)) and np.abs(X @ constant - 1).max() < 1e-9:
+            # Turn the first axis into that of a constant, and keep its variable for the intercept.
+            root = root @ np.linalg.qr(np.linalg.solve(root, constant)[:, None], "complete")[0]
+            root[:, 0] = 0.0
         with graph_building(), pm.Model() as model:
-            b = pilot.b + pilot.root @ pm.Flat("beta_standard", shape=len(pilot.b))
+            b = pilot.b + root @ (free := pm.Flat("beta_standard", shape=p))
+            if is_parted:
+                along = (prior_root := scaled.prior_root[-p:]) @ constant
+                pull = (along * (scaled.prior_target[-p:] - prior_root @ b)).sum()
+                intercept = _Intercept((np.eye(p)[0] * free).sum(), along @ along, pull)
             shapes = shape_variables(self.family, self.priors)
             share = next((field.share[0] for field in fields if field.share), None)
             core = self.family.core_scale(PYTENSOR, shapes)
-            beta, values, prior, spread = self._parameters(scaled, b, core, share)
-            residuals, effects = pilot.y - np.asarray(data.design.X) @ beta, 0.0
+            values, prior, spread = self._parameters(scaled, core, share)
+            residuals, effects = pilot.y - offset - X @ b, 0.0
             for f, field in enumerate(fields[:-1] if rule else fields):
                 noise = pilot.D + sum(
                     spread**2 if x.has_family else _persistent_variance(x, values)
@@ -85,9 +110,13 @@ class FieldPosterior(GeneralPosterior):
                 weights = _sums(1 / noise, field.node, field.size) + 1e-12 / scaled.unit**2
                 rough = _sums((residuals - effects) / noise, field.node, field.size) / weights
                 family, own = (self.family, shapes) if field.has_family else (Normal(), {})
-                term = _Term(f, field, family, values, own, rough, 1 / weights)
+                held = intercept if _is_parted(field) else None
+                term = _Term(f, field, family, values, own, rough, 1 / weights, held)
                 effects, prior = effects + term.x[field.node], prior + term.log_density
-            pm.Potential("prior", prior)
+                if held is not None:
+                    b, residuals = b + constant * term.intercept, residuals - term.intercept
+            beta, of_beta = self._coefficients(scaled, b)
+            pm.Potential("prior", prior + of_beta)
             if rule is None:
                 self._observe(data, beta, effects, left_out)
                 return model
@@ -214,6 +243,11 @@ class FieldPosterior(GeneralPosterior):
         return run
 
 
+def _is_parted(field: Field) -> bool:
+    """Tell if a field is one of SAR whose level is sampled together with the intercept."""
+    return field.lag is not None and field.starts is None and field.size <= _MOST_PARTED
+
+
 def _sums(values: Tensor, places: Array, size: int) -> Tensor:
     """Add up the values that share a place."""
     from fhbayes.bayes.symbolic import pt, scattered
@@ -233,10 +267,14 @@ def _persistent_variance(field: Field, values: Mapping[str, Tensor]) -> Tensor:
 class _Term:
     """Adds one field to the open model, given rough ~ N(field, D).
 
+    With an `intercept`, the rough values hold that too, and it is parted off.
+
     Attributes
     ----------
     x, log_density : tensors
         The field, and the log density of its free variables.
+    intercept : tensor
+        The constant that was parted off, if any.
     """
 
     def __init__(
@@ -248,20 +286,24 @@ class _Term:
         shapes: Mapping[str, Tensor],
         rough: Tensor,
         D: Tensor,
+        intercept: _Intercept | None,
     ) -> None:
         from fhbayes.bayes.latent import standardised_effects
         from fhbayes.bayes.symbolic import PYTENSOR, pm, pt
 
         self.number, self.field, self.values = number, field, values
         self.rho, sigma = values.get(field.rho or "", 0.0), pt.sqrt(field.scale(values))
+        spread = sigma * family.core_scale(PYTENSOR, shapes)
         if field.is_independent:
-            spread = sigma * family.core_scale(PYTENSOR, shapes)
             x, density, law = standardised_effects(
                 family, shapes, sigma, spread, rough, D, self._free
             )
             density = density.sum()
         else:
-            x, jacobian = self._nodes(rough, D)
+            x, jacobian = self._nodes(rough, D, spread, has_intercept=intercept is not None)
+            if intercept is not None:
+                self.intercept, sd = self._part(x, spread, intercept)
+                x, jacobian = x - self.intercept, jacobian + pt.log(sd)
             density, law = self._prior(x, family, shapes, sigma)
             density += jacobian
         recorded = {"field": x}
@@ -276,34 +318,48 @@ class _Term:
 
         return pm.Flat(f"{name}_{self.number}", shape=self.field.size)
 
-    def _nodes(self, rough: Tensor, D: Tensor) -> tuple[Tensor, Tensor]:
+    def _part(self, x: Tensor, spread: Tensor, intercept: _Intercept) -> tuple[Tensor, Tensor]:
+        """Return the intercept in x and its sd, by its law given x under normal innovations."""
+        from fhbayes.bayes.symbolic import pt, sparse_product
+
+        lag = self.field.lag
+        of_ones, of_x = 1 - self.rho * lag.sum(axis=1), x - self.rho * sparse_product(lag, x)
+        variance = 1 / ((of_ones * of_ones).sum() / (spread * spread) + intercept.precision)
+        mean = variance * ((of_ones * of_x).sum() / (spread * spread) + intercept.pull)
+        return mean + pt.sqrt(variance) * intercept.z, pt.sqrt(variance)
+
+    def _nodes(
+        self, rough: Tensor, D: Tensor, spread: Tensor, *, has_intercept: bool
+    ) -> tuple[Tensor, Tensor]:
         """Return related nodes, and the log Jacobian of their free variables."""
         from fhbayes.bayes.symbolic import pt, sparse_product
 
         field, diagonal = self.field, self.field.powers[0].diagonal()
         if field.lag is not None:
             diagonal = diagonal + self.rho * self.rho * field.powers[2].diagonal()
-        kept = 1 / (diagonal / field.scale(self.values) + 1 / D)
+        kept = 1 / (diagonal / (spread * spread) + 1 / D)
         noise = pt.sqrt(kept) * self._free("effects")
         x, jacobian, sums = kept * rough / D + noise, pt.log(kept).sum() / 2, field.groups
-        if field.starts is not None:
-            series = field.starts.cumsum() - 1
+        if field.starts is not None or has_intercept:
+            starts = np.arange(field.size) == 0 if field.starts is None else field.starts
+            series = starts.cumsum() - 1
             sums = sparse.csr_array((np.ones(field.size), (series, np.arange(field.size))))
         if sums is None:
             return x, jacobian
         # A single sum stands twice, as PyTensor takes a vector of length 1 for a scalar.
         sums = sparse.vstack([sums] * (copies := 1 + (sums.shape[0] == 1)))
-        weights = np.ones(field.size) if field.starts is None else 1 / D
+        weights = 1 / D if field.groups is None else np.ones(field.size)
         added = partial(sparse_product, sums)
         total = added(pt.as_tensor(weights))
         sd = pt.sqrt(added(weights * weights * kept)) / total
         z = added(weights * noise) / total / sd
-        if field.starts is None:
+        if field.groups is not None:
             # The mean of the nodes is 0, so its free variable needs a law of its own.
             level, change = 0.0, -z * z / 2 - pt.log(sd)
         else:
-            # The level of a persistent series is centred and scaled as one more node.
-            variance = 1 / (sums.sum(axis=1) / _persistent_variance(field, self.values) + total)
+            # The level is centred and scaled as one more node. An intercept leaves it to the data.
+            prior = np.inf if has_intercept else _persistent_variance(field, self.values)
+            variance = 1 / (sums.sum(axis=1) / prior + total)
             level = variance * added(rough * weights) + pt.sqrt(variance) * z
             change = pt.log(variance) / 2 - pt.log(sd)
         shift = sparse_product(sums.T, level - added(weights * x) / total)

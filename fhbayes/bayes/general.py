@@ -49,7 +49,9 @@ class GeneralPosterior(BayesEngine[Data]):
         self._check_density()
         with graph_building(), pm.Model() as model:
             b = pm.Flat("beta_standard", shape=len(data.design.names))
-            beta, values, prior, _ = self._parameters(scaled, b)
+            beta, prior = self._coefficients(scaled, b)
+            values, of_values, _ = self._parameters(scaled)
+            prior += of_values
             z = pm.Flat("innovations", shape=len(data.ids))
             if family.lower_bound is not None:
                 prior -= pm.math.log1pexp(-z).sum()
@@ -68,10 +70,19 @@ class GeneralPosterior(BayesEngine[Data]):
                 "here."
             )
 
+    @staticmethod
+    def _coefficients(scaled: Standard, b: Tensor) -> tuple[Tensor, Tensor]:
+        """Add β to the open model, from the standard coefficients; also give its log prior."""
+        from fhbayes.bayes.symbolic import pm
+
+        p = len(scaled.to_slopes)
+        beta = pm.Deterministic("beta", scaled.to_beta(np.zeros(p)) + b @ scaled.to_slopes)
+        return beta, -((scaled.prior_root[-p:] @ b - scaled.prior_target[-p:]) ** 2).sum() / 2
+
     def _parameters(
-        self, scaled: Standard, b: Tensor, core: Tensor = 1.0, share: str | None = None
-    ) -> tuple[Tensor, dict[str, Tensor], Tensor, Tensor]:
-        """Add β and the structure's parameters to the open model; also give their log prior.
+        self, scaled: Standard, core: Tensor = 1.0, share: str | None = None
+    ) -> tuple[dict[str, Tensor], Tensor, Tensor]:
+        """Add the structure's parameters to the open model; also give their log prior.
 
         The free variables are what the data measure. One is the spread of the bulk of the effects,
         which is `core` times their sd, and is returned last. Where the parameter `share` gives a
@@ -79,11 +90,8 @@ class GeneralPosterior(BayesEngine[Data]):
         """
         from fhbayes.bayes.symbolic import PYTENSOR, pm
 
-        unit, p, has_variance = float(scaled.unit), len(scaled.to_slopes), self.family.has_variance
-        kernel, start = self.priors.effect_variance.kernel(unit), scaled.to_beta(np.zeros(p))
-        beta = pm.Deterministic("beta", start + b @ scaled.to_slopes)
-        root, target = scaled.prior_root[-p:], scaled.prior_target[-p:]
-        prior, values = -((root @ b - target) ** 2).sum() / 2, {}
+        unit, has_variance = float(scaled.unit), self.family.has_variance
+        kernel, prior, values = self.priors.effect_variance.kernel(unit), 0.0, {}
         places: dict[str, Tensor] = {}
 
         def positive(name: str) -> tuple[Tensor, Tensor]:
@@ -110,7 +118,7 @@ class GeneralPosterior(BayesEngine[Data]):
             values[name] = pm.Deterministic(name, value) if has_variance else value
         if not has_variance:
             pm.Deterministic("global_scale", unit * sigma)
-        return beta, values, prior, spread
+        return values, prior, spread
 
     def _observe(
         self, data: Data, beta: Tensor, effects: Tensor, left_out: int, *, record: bool = False

@@ -72,6 +72,39 @@ def test_nuts_under_nearly_normal_effects_agrees_with_quadrature(name, lags):
     assert np.median(np.abs(scores[0] - scores[1])) < 0.03
 
 
+def ring(formula):
+    """Twelve areas in a circle, whose effects follow their neighbours' closely."""
+    frame = table("sar", 12)
+    frame["y"] += 3 * np.sin(frame["area"] / 2)
+    return area_data(
+        frame, formula, neighbours={i: [(i - 1) % 12, (i + 1) % 12] for i in range(12)}
+    )
+
+
+@slow
+def test_sar_converges_where_rho_may_be_near_one():
+    data, method = ring("y ~ x"), fb.Bayes("t", structure=fb.SAR())
+    for fit in (fb.fit(data, method, rng=seed) for seed in range(4)):
+        assert fit.converged
+        assert fit.parameters.at["rho", "upper"] > 0.9
+
+
+@slow
+@pytest.mark.parametrize(
+    ("formula", "sd"),
+    [("y ~ x", 10.0), ("y ~ 1", 0.1), ("y ~ 0 + C(region)", 10.0), ("y ~ 0 + x", 10.0)],
+)
+def test_the_level_of_a_connected_map_is_parted_from_the_intercept(formula, sd):
+    data = ring(formula)
+    # Under a flat prior the intercept has next to no variance to compare.
+    priors = fb.Priors(coefficients=fb.priors.NormalCoefficients(1.0, sd))
+    exact, sampled = (
+        fb.fit(data, fb.Bayes(family, priors=priors, structure=fb.SAR()), rng=1)
+        for family in (fb.Normal(), fb.StudentT(500))
+    )
+    assert_same_posterior(exact, sampled, ["theta", "beta", *exact.model.ranges])
+
+
 @thorough
 @pytest.mark.filterwarnings("ignore::fhbayes.DataWarning")
 def test_integrating_skewed_effects_out_leaves_the_posterior_as_it_is():
