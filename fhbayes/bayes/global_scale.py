@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from fhbayes.bayes.engine import Posterior, check_names
+from fhbayes.bayes.summary import parameter_rows
 from fhbayes.data import Data
 from fhbayes.errors import name_areas, warn
 
@@ -18,9 +19,9 @@ NAME = "global_scale"
 
 
 def with_global_scale(
-    posterior: Posterior, powers: dict[str, float], data: Data
+    posterior: Posterior, powers: dict[str, float], data: Data, level: float
 ) -> tuple[Posterior, dict[str, float]]:
-    """Replace the effect variance by the global scale, in the draws and the tail powers."""
+    """Replace the effect variance by the global scale, in the draws, rows and tail powers."""
     check_names(data.design.names, [NAME])
     run, old = posterior.chains, "effect_variance"
     draws = {(NAME if k == old else k): np.sqrt(x) if k == old else x for k, x in run.draws.items()}
@@ -35,4 +36,7 @@ def with_global_scale(
         )
     # A tail power is that of a parameter's square root.
     powers = {(NAME if k == old else k): 2 * x + 1 if k == old else x for k, x in powers.items()}
-    return replace(posterior, chains=replace(run, draws=draws)), powers
+    rows = {(NAME if k == old else k): x for k, x in posterior.exact_rows.items()}
+    if rows:
+        rows |= parameter_rows({NAME: draws[NAME]}, level)
+    return replace(posterior, chains=replace(run, draws=draws), exact_rows=rows), powers

@@ -332,7 +332,7 @@ class Bayes:
         data = self.assumes(given).data
         replicates = engine.replicates(data, posterior, rng)
         if not self.family.has_variance:
-            posterior, powers = with_global_scale(posterior, powers, data)
+            posterior, powers = with_global_scale(posterior, powers, data, level)
         parameters, diagnostics = posterior.parameters(data, level), posterior.chains.diagnostics
         if self._treatment(given) != self.sampling:
             diagnostics["notes"].append(warn_of_approximation(self.name))

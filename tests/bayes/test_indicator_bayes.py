@@ -93,6 +93,15 @@ def test_the_skewness_of_many_errors_keeps_its_prior_and_has_a_narrow_plateau():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::fhbayes.FHBayesWarning")
+def test_horseshoe_effects_have_a_global_scale_and_no_variance():
+    fit = fb.fit(households.data(), fb.Bayes("horseshoe"), rng=1)
+    assert "effect_variance" not in fit.parameters.index
+    mean = fit.idata["posterior"]["global_scale"].values.mean()
+    assert fit.parameters.at["global_scale", "estimate"] == pytest.approx(mean)
+
+
+@pytest.mark.slow
 def test_a_mean_that_does_not_exist_is_replaced_openly():
     with pytest.warns(fb.FHBayesWarning, match="'mean', there is no posterior mean.*'17'"):
         fits = fb.indicators(households.data(), ["mean", "head-count"], "bayes-t", rng=1)
