@@ -55,7 +55,7 @@ def refused(sampling, structure, family, label):
     if structure == "own":
         return family != "normal"
     if family in ("spike", "horseshoe"):
-        return structure != "independent" or sampling == "correlated"
+        return structure != "independent"
     return "sar" in structure and FAMILIES[family]().lower_bound is not None
 
 

@@ -117,3 +117,9 @@ def test_tables_keep_the_period_in_a_column_of_its_own(fit, tmp_path):
     written = pd.read_csv(publication.to_csv(tmp_path / "a.csv"))
     assert written[["area", "time"]].equals(FRAME[["area", "time"]])
     assert "related areas" in publication.notes[-1]
+
+
+def test_a_fit_that_cannot_take_correlated_errors_says_so():
+    with pytest.warns(fb.FHBayesWarning, match="independent between periods"):
+        fit = fb.fit(area_data(WHOLE, error_correlation=LAGS), fb.Bayes("spike"), rng=1)
+    assert "ignores the correlation of the sampling errors" in fit.diagnostics["notes"]
