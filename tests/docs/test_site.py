@@ -14,7 +14,13 @@ def test_notebooks_formulas_and_search_work_offline(browser, tmp_path):
     subprocess.run([sys.executable, "-m", "mkdocs", "build", "-qd", tmp_path], cwd=ROOT, check=True)
     page, faults = browser.new_page(offline=True), []
     page.on("pageerror", lambda error: faults.append(error))
-    page.on("requestfailed", lambda request: faults.append(request.url))
+
+    def failed(request):
+        # Leaving a page cancels any of its fonts that are still loading.
+        if not (request.url.startswith("file:") and request.failure == "net::ERR_ABORTED"):
+            faults.append(request.url)
+
+    page.on("requestfailed", failed)
 
     for path in NOTEBOOKS:
         page.goto((tmp_path / "notebooks" / f"{path.stem}.html").as_uri())
