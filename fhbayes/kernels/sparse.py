@@ -214,11 +214,44 @@ def add_entries(matrices: Array, places: Array, entries: Array, factors: Array) 
 def add_product(out: Array, i: Array, j: Array, entries: Array, factors: Array, x: Array) -> None:
     """Add factor·M·x to a stack, where the sparse M has a row of `entries` at the places (i, j)."""
     for r in range(len(out)):
-        own, factor, target, source = entries[r % len(entries)], factors[r], out[r], x[r % len(x)]
-        for e in range(len(i)):
-            weight, a, b = factor * own[e], i[e], j[e]
-            for c in range(out.shape[2]):
-                target[a, c] += weight * source[b, c]
+        _add_product(out[r], i, j, entries[r % len(entries)], factors[r], x[r % len(x)])
+
+
+@routine
+def _add_product(out: Array, i: Array, j: Array, entries: Array, factor: float, x: Array) -> None:
+    for e in range(len(i)):
+        weight, a, b = factor * entries[e], i[e], j[e]
+        for c in range(out.shape[1]):
+            out[a, c] += weight * x[b, c]
+
+
+@entry
+def woodbury(
+    factor: tuple[Array, Array, Array],
+    precision: tuple[Array, Array, Array],
+    loadings: tuple[Array, Array, Array],
+    y: Array,
+    weighted: Array,
+    state: Array,
+) -> None:
+    """Set `state` to x = H⁻¹Z'S⁻¹y, and `weighted` to S⁻¹(y − Zx), one matrix after the other.
+
+    The `factor` of H is as for `substitute`; S⁻¹ and Z are as M in `add_product`.
+    """
+    (heads, rows, L), (i, j, S), (a, b, Z) = factor, precision, loadings
+    left = np.empty(weighted.shape[1:])
+    for r in range(len(state)):
+        own, x, w, source = S[r % len(S)], state[r], weighted[r], y[r % len(y)]
+        left.fill(0.0)
+        x.fill(0.0)
+        _add_product(left, i, j, own, 1.0, source)
+        _add_product(x, b, a, Z[r], 1.0, left)
+        _substitute(heads, rows, L[r], x)
+        left.fill(0.0)
+        _add(left.reshape(-1), 1.0, source.reshape(-1))
+        _add_product(left, a, b, Z[r], -1.0, x)
+        w.fill(0.0)
+        _add_product(w, i, j, own, 1.0, left)
 
 
 @entry

@@ -201,6 +201,12 @@ class SparseCovariance(Covariance):
         rows = np.arange(len(self.sampled))
         return [(Entries.of(rows, nodes), Entries.of(nodes, rows)) for nodes in self.stack.nodes]
 
+    @cached_property
+    def sampled_nodes(self) -> tuple[Array, Array]:
+        """The places of Z's entries for the sampled areas alone, field by field."""
+        nodes = np.array(self.stack.nodes)[:, self.sampled]
+        return Entries.of(np.indices(nodes.shape)[1].ravel(), nodes.ravel())[:2]
+
     def at(self, values: Array, D: Array) -> CovarianceLaws:
         return _SparseLaws(self, values, D)
 
@@ -259,9 +265,9 @@ class _SparseLaws(CovarianceLaws):
         return z
 
     def solve(self, y: Array) -> tuple[Array, Array]:
-        pull = self._onto_nodes(self.covariance.everywhere(self._weigh(y)), self.scales)
-        left = self.covariance.cut(self.effects(state := self.factors.solve(pull)))
-        return self._weigh(np.subtract(y, left, out=left)), state
+        rows, nodes = self.covariance.sampled_nodes
+        scales = np.repeat(np.array(self.scales).T, y.shape[1], axis=1)
+        return self.factors.woodbury(self.precision, Entries(rows, nodes, scales), y)
 
     def effects(self, state: Array) -> Array:
         return self._onto_rows(state, self.scales)

@@ -131,6 +131,17 @@ class Factors:
         kernels.sparse.substitute(self.pattern.heads, self.pattern.rows, self.values, stack)
         return stack
 
+    def woodbury(self, precision: Entries, loadings: Entries, y: Array) -> tuple[Array, Array]:
+        """Return S⁻¹(y − Zx) and x = H⁻¹Z'S⁻¹y, given S⁻¹ and Z; these are the factors of H."""
+        (_, m, c), r, n = y.shape, len(self.values), self.pattern.size
+        # The allocator keeps one block for the next call; two it would return to the system.
+        block = np.empty(r * (m + n) * c)
+        weighted, state = block[: r * m * c].reshape(r, m, c), block[r * m * c :].reshape(r, n, c)
+        factor = self.pattern.heads, self.pattern.rows, self.values
+        S, Z = ((i, j, np.ascontiguousarray(values)) for i, j, values in (precision, loadings))
+        kernels.sparse.woodbury(factor, S, Z, np.require(y, float, ["C", "W"]), weighted, state)
+        return weighted, state
+
     @cached_property
     def inverse(self) -> Array:
         """The entries of each inverse on the pattern."""
