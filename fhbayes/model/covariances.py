@@ -235,7 +235,7 @@ class _SparseLaws(CovarianceLaws):
         least = 1e-60 * D.min(axis=1)
         self.scales = [np.sqrt(np.maximum(field.scale(named), least)) for field in fields]
         self.rhos = [named.get(field.rho or "", np.zeros(self.r)) for field in fields]
-        self.precision = Entries(i, j, entries / (sd[:, i] * sd[:, j]))
+        self.precision = Entries(i, j, entries / (sd.take(i, axis=1) * sd.take(j, axis=1)))
         parts = list(self.stack.parts(self.rhos))
         for (f, g), (places, stored, _) in covariance.places.items():
             entries = self.precision.values.take(stored, axis=1)

@@ -138,8 +138,8 @@ class Factors:
         block = np.empty(r * (m + n) * c)
         weighted, state = block[: r * m * c].reshape(r, m, c), block[r * m * c :].reshape(r, n, c)
         factor = self.pattern.heads, self.pattern.rows, self.values
-        S, Z = ((i, j, np.ascontiguousarray(values)) for i, j, values in (precision, loadings))
-        kernels.sparse.woodbury(factor, S, Z, np.require(y, float, ["C", "W"]), weighted, state)
+        y = np.require(y, float, ["C", "W"])
+        kernels.sparse.woodbury(factor, precision, loadings, y, weighted, state)
         return weighted, state
 
     @cached_property
